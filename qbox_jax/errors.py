@@ -1,0 +1,17 @@
+"""The exceptions and warnings of the package."""
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the cause and the place."""
+
+
+class QBoxWarning(UserWarning):
+    """Base class of every warning of the package."""
+
+
+class ConvergenceWarning(QBoxWarning):
+    """A result did not reach its tolerance."""
+
+
+class InputWarning(QBoxWarning):
+    """The input was usable, but had to be mended or interpreted."""
