@@ -1,0 +1,61 @@
+"""Writing a file whole or not at all, and never over an input."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from ..errors import InputError
+from .source import PathLike
+
+
+def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
+    """Refuse an output that is one of the inputs, under any name, or that cannot be written."""
+    for source in inputs:
+        with suppress(OSError):  # one of the two does not exist
+            if os.path.samefile(path, source):
+                raise InputError(f"{path}: writing there would overwrite the input {source}")
+    with _beside(path):
+        pass
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
+    """Yield a binary file that takes the place of `path` if the block ends without an error.
+
+    A symbolic link is followed, and a file that is replaced keeps its permissions.
+    """
+    with _beside(path) as (file, target):
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+        file.close()
+        with suppress(OSError):  # a new file, or a file system without permissions
+            shutil.copymode(target, file.name)
+        os.replace(file.name, target)
+
+
+@contextmanager
+def _beside(path: PathLike) -> Iterator[tuple[BinaryIO, Path]]:
+    """A temporary file in the folder of `path`, and where `path` leads."""
+    target = Path(os.path.realpath(path))
+    try:
+        if target.is_dir() or os.fspath(path).endswith(("/", os.sep)):
+            raise InputError(f"{path}: names a directory, not a file")
+        if not target.parent.is_dir():
+            raise InputError(f"{path}: the folder {target.parent} does not exist")
+        if os.path.exists(path) and not target.is_file():
+            raise InputError(f"{path}: is a pipe or a device, not a file")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise InputError(f"{path}: cannot be written: the file is read-only")
+        temporary = target.with_name(f".{secrets.token_hex(8)}.part")
+        try:
+            with open(temporary, "xb") as file:
+                yield file, target
+        finally:
+            temporary.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None

@@ -1,0 +1,152 @@
+"""Reading and writing matrices: the entry points, and the choice of a reader."""
+
+import warnings
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from ..errors import InputError, InputWarning
+from .atomic import atomic_write
+from .cells import cut_short
+from .hermitian import make_hermitian, place
+from .market import BANNER, read_clean_market, read_market
+from .matlab import is_mat, read_mat
+from .numpy_files import is_chain_file, read_npy_matrix, read_npz, read_npz_matrix
+from .source import PathLike, open_source, peek
+from .sparse import Matrix, as_double
+from .table import read_table
+from .text import decode
+
+__all__ = ["is_chain_file", "load", "read_array", "read_npz", "write_matrix"]
+
+# Offset and first bytes of files that hold matrices in ways that are not read.
+_FOREIGN = {
+    (0, b"\x89HDF"): "an HDF5 file; save the matrix as .npy, .npz or .mtx",
+    (0, b"BZh9"): "compressed with bzip2; unpack it first",
+    (0, b"\xfd7zXZ"): "compressed with xz; unpack it first",
+    (0, b"\x1f\x8b"): "compressed twice; unpack it first",
+    (0, b"\xd0\xcf\x11\xe0"): "an Excel workbook; save the sheet as CSV",
+    (0, b"\x80\x04\x95"): "a pickle, which is never loaded; save the matrix with numpy.save",
+    (0, b"\x80\x05\x95"): "a pickle, which is never loaded; save the matrix with numpy.save",
+    (257, b"ustar"): "a tar archive; unpack it first",
+}
+
+
+def load(path: PathLike, *, triangle: bool = False, key: str | None = None) -> Matrix:
+    """Read a Hermitian matrix from Matrix Market, .npy, .npz, .mat, plain text or CSV.
+
+    The format is told from the content, and gzip is undone. A matrix that is Hermitian only to
+    the digits stored is replaced by (H + H^H)/2, with an `InputWarning`.
+
+    Args:
+        path: The file.
+        triangle: If the file fills only one triangle, complete the matrix from it.
+        key: The name of the array, for an .npz or .mat file that holds several.
+
+    Returns:
+        An exactly Hermitian (n, n) matrix of float64 or complex128: a `scipy.sparse.csr_array`
+        if the file is sparse, otherwise a NumPy array.
+
+    Raises:
+        InputError: The file cannot be used. The message names the cause and the place.
+    """
+    notes: list[str] = []
+    with open_source(path) as stream:
+        matrix = _read(stream, path, key, notes, square=True, triangle=triangle)
+        if matrix.shape in ((), (1,)):
+            matrix = matrix.reshape(1, 1)
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+            raise InputError(f"the matrix is not square: its shape is {matrix.shape}")
+        matrix = make_hermitian(matrix, notes, triangle=triangle)
+    _warn(path, notes)
+    return matrix
+
+
+def read_array(path: PathLike, *, key: str | None = None) -> Matrix:
+    """Read any finite matrix or vector from the formats of `load`, in its stored shape."""
+    notes: list[str] = []
+    with open_source(path) as stream:
+        matrix = _read(stream, path, key, notes, square=False, triangle=False)
+    _warn(path, notes)
+    return matrix
+
+
+def write_matrix(path: PathLike, array: ArrayLike) -> None:
+    """Write a dense matrix in full precision, as .npy or .mtx according to the suffix."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".npy", ".mtx"):
+        raise InputError(f"{path}: a matrix is written as .npy or .mtx")
+    matrix = as_double(np.asarray(array))
+    if matrix.ndim != 2 or not matrix.size:
+        raise InputError(f"{path}: an array of shape {matrix.shape} is not a matrix")
+    with atomic_write(path) as file:
+        if suffix == ".npy":
+            np.save(file, matrix)
+        else:
+            scipy.io.mmwrite(file, matrix, symmetry="general")
+
+
+def _read(
+    stream: BinaryIO,
+    path: PathLike,
+    key: str | None,
+    notes: list[str],
+    *,
+    square: bool,
+    triangle: bool,
+) -> Matrix:
+    head = peek(stream, 512)
+    suffix = Path(Path(path).name.lower().removesuffix(".gz")).suffix
+    if head.startswith((b"PK\3\4", b"PK\5\6")):
+        return _finite(read_npz_matrix(stream, key))
+    if head.startswith(b"\x93NUMPY"):
+        _refuse_key(key)
+        return _finite(read_npy_matrix(stream))
+    if is_mat(head):
+        return _finite(read_mat(stream.read(), key))
+    for (offset, signature), description in _FOREIGN.items():
+        if head.startswith(signature, offset):
+            raise InputError(f"the file is {description}")
+    if suffix in (".npy", ".npz") and b"\0" in head:
+        raise InputError(f"the file does not start as an {suffix} file does; it may be damaged")
+    _refuse_key(key)
+    if (matrix := read_clean_market(stream)) is not None:
+        return _finite(matrix)
+    text = decode(stream.read())
+    if cut_short(text):
+        notes.append("the last number is shorter than those above it; is the file truncated?")
+    if suffix == ".mtx" or BANNER.search(text[: 1 << 16]):
+        return _finite(read_market(text, notes))
+    return _finite(read_table(text, notes, square=square, triangle=triangle))
+
+
+def _refuse_key(key: str | None) -> None:
+    if key is not None:
+        raise InputError("key= (--key) applies to .npz and binary .mat files, and this is neither")
+
+
+def _finite(matrix: Matrix) -> Matrix:
+    """The matrix in double precision, if every element is finite."""
+    if isinstance(matrix, np.ndarray):
+        values = matrix = as_double(matrix)
+    else:
+        values = matrix.data = as_double(matrix.data)
+    if np.isfinite(values).all():
+        return matrix
+    first = int(np.isfinite(values).argmin())
+    if sp.issparse(matrix):
+        row, column = (axis[first] for axis in sp.coo_array(matrix).coords)
+    else:
+        row, column = divmod(first, matrix.shape[1] if matrix.ndim == 2 else 1)
+    raise InputError(
+        f"{place(row, column)} (counting from 1) holds {values.flat[first]}, not a finite number"
+    )
+
+
+def _warn(path: PathLike, notes: list[str]) -> None:
+    for note in notes:
+        warnings.warn(f"{path}: {note}", InputWarning, stacklevel=3)

@@ -1,0 +1,109 @@
+"""NumPy's .npy and .npz files. Headers are checked against sizes, and nothing is unpickled."""
+
+import io
+import math
+import zipfile
+from collections.abc import Collection
+from typing import IO, BinaryIO
+
+import numpy as np
+from numpy.lib import format as npy
+
+from ..errors import InputError
+from .limits import check_expansion, check_shape
+from .source import PathLike, damage_in, open_source, size_of
+from .sparse import Matrix, build_sparse
+from .text import quote
+
+CHAIN_MEMBER = "qbox_jax_chain"
+
+
+def read_npz(path: PathLike) -> dict[str, np.ndarray]:
+    """Every array of an .npz file, by name."""
+    with open_source(path) as stream, damage_in("the .npz file"):
+        archive = _Archive(stream)
+        return {name: archive.read(name) for name in archive.members}
+
+
+def is_chain_file(path: PathLike) -> bool:
+    """Whether the file is a saved chain. A file that cannot be read is not one."""
+    try:
+        with open_source(path) as stream, damage_in("the .npz file"):
+            return f"{CHAIN_MEMBER}.npy" in zipfile.ZipFile(stream).namelist()
+    except InputError:
+        return False
+
+
+def read_npy_matrix(stream: BinaryIO) -> np.ndarray:
+    """The matrix or vector of an .npy file."""
+    with damage_in("the .npy file"):
+        return _read_npy(stream, size_of(stream), matrix=True)
+
+
+def read_npz_matrix(stream: BinaryIO, key: str | None) -> Matrix:
+    """The sparse matrix of an .npz file, its only array, or the array named `key`."""
+    with damage_in("the .npz file"):
+        archive = _Archive(stream)
+        if CHAIN_MEMBER in archive.members:
+            raise InputError("this is a saved chain, not a matrix")
+        if key is None and {"format", "shape", "data"} <= archive.members.keys():
+            parts = {name: archive.read(name) for name in archive.members}
+            return build_sparse(parts["format"].astype(str).item(), parts)
+        return archive.read(choose(archive.members, key), matrix=True)
+
+
+def choose(names: Collection[str], key: str | None) -> str:
+    """The name of the array to read, among those of one file."""
+    if not names:
+        raise InputError("the file holds no numeric array")
+    listing = ", ".join(map(quote, list(names)[:12])) + (", ..." if len(names) > 12 else "")
+    if key is None and len(names) > 1:
+        raise InputError(f"the file holds several arrays ({listing}); choose one with key= (--key)")
+    if key is not None and key not in names:
+        raise InputError(f"the file holds no numeric array {key!r}, only {listing}")
+    return next(iter(names)) if key is None else key
+
+
+class _Archive:
+    def __init__(self, stream: BinaryIO) -> None:
+        self._size, self._unpacked = size_of(stream), 0
+        self._zip = zipfile.ZipFile(stream)
+        self.members = {
+            member.filename.removesuffix(".npy"): member
+            for member in self._zip.infolist()
+            if member.filename.endswith(".npy") and not member.filename.startswith("__MACOSX/")
+        }
+        if self._zip.filelist and not self.members:
+            raise InputError(
+                "this zip archive holds no NumPy array; unpack it, or save a spreadsheet as CSV"
+            )
+
+    def read(self, name: str, matrix: bool = False) -> np.ndarray:
+        member = self.members[name]
+        # zipfile unpacks the other methods without any bound on memory.
+        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise InputError(f"{quote(name)} is compressed by a method that NumPy does not write")
+        self._unpacked += member.file_size
+        check_expansion(self._size, self._unpacked)
+        with self._zip.open(member) as stream:
+            return _read_npy(stream, member.file_size, matrix)
+
+
+def _read_npy(stream: IO[bytes], size: int, matrix: bool) -> np.ndarray:
+    head = io.BytesIO(stream.read(1 << 14))
+    first_version = npy.read_magic(head) == (1, 0)
+    read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
+    shape, _, dtype = read_header(head)
+    if dtype.hasobject:
+        raise InputError(
+            "the array holds pickled Python objects, which are never loaded; save numbers with "
+            "numpy.save, or a sparse matrix with scipy.sparse.save_npz"
+        )
+    if matrix:
+        check_shape(shape, math.prod(shape))
+    needed, present = math.prod(shape) * dtype.itemsize, size - head.tell()
+    if needed != present:
+        cause = "the file is truncated" if present < needed else "more data follow the array"
+        raise InputError(f"{cause}: shape {shape} takes {needed:,} bytes, not {present:,}")
+    stream.seek(0)
+    return npy.read_array(stream, allow_pickle=False)
