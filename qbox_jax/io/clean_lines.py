@@ -13,7 +13,7 @@ from itertools import pairwise
 
 import numpy as np
 
-_CHUNK = 1 << 20
+_CHUNK = 1 << 21
 
 
 def count_clean_lines(data: bytes | mmap.mmap, start: int, fields: str) -> int | None:

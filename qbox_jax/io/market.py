@@ -50,8 +50,8 @@ class _Header:
         return "ii" * self.sparse + _FIELDS[self.field]
 
 
-def read_clean_market(stream: BinaryIO) -> Matrix | None:
-    """The matrix of a file that SciPy is sure to read correctly, or None for any other file."""
+def read_clean_market(stream: BinaryIO) -> tuple[Matrix, bool] | None:
+    """The matrix, and whether it is known to be Hermitian; None if SciPy might misread the file."""
     match = _CLEAN_HEADER.match(peek(stream, 1 << 16))
     if not match:
         return None
@@ -69,10 +69,14 @@ def read_clean_market(stream: BinaryIO) -> Matrix | None:
     if count != header.entries or (parsed := _mmread(source)) is None:
         return None
     if isinstance(parsed, np.ndarray):
-        return parsed
+        return parsed, False
     matrix = parsed.tocsr()
     # Entries merge when the file repeats one, or lists both triangles of a symmetric matrix.
-    return matrix if matrix.nnz == parsed.nnz else None
+    if matrix.nnz != parsed.nnz:
+        return None
+    if header.field == "complex":
+        return matrix, header.symmetry == "hermitian" and not matrix.diagonal().imag.any()
+    return matrix, header.symmetry in ("symmetric", "hermitian")
 
 
 def read_market(text: str, notes: list[str]) -> Matrix:

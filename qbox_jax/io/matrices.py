@@ -56,12 +56,13 @@ def load(path: PathLike, *, triangle: bool = False, key: str | None = None) -> M
     """
     notes: list[str] = []
     with open_source(path) as stream:
-        matrix = _read(stream, path, key, notes, square=True, triangle=triangle)
+        matrix, hermitian = _read(stream, path, key, notes, square=True, triangle=triangle)
         if matrix.shape in ((), (1,)):
             matrix = matrix.reshape(1, 1)
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
             raise InputError(f"the matrix is not square: its shape is {matrix.shape}")
-        matrix = make_hermitian(matrix, notes, triangle=triangle)
+        if not hermitian:
+            matrix = make_hermitian(matrix, notes, triangle=triangle)
     _warn(path, notes)
     return matrix
 
@@ -70,7 +71,7 @@ def read_array(path: PathLike, *, key: str | None = None) -> Matrix:
     """Read any finite matrix or vector from the formats of `load`, in its stored shape."""
     notes: list[str] = []
     with open_source(path) as stream:
-        matrix = _read(stream, path, key, notes, square=False, triangle=False)
+        matrix, _ = _read(stream, path, key, notes, square=False, triangle=False)
     _warn(path, notes)
     return matrix
 
@@ -98,30 +99,39 @@ def _read(
     *,
     square: bool,
     triangle: bool,
-) -> Matrix:
-    head = peek(stream, 512)
+) -> tuple[Matrix, bool]:
+    """The finite array in a file, and whether it is already known to be Hermitian."""
     suffix = Path(Path(path).name.lower().removesuffix(".gz")).suffix
+    if (matrix := _read_binary(stream, suffix, key)) is not None:
+        return _finite(matrix), False
+    _refuse_key(key)
+    if clean := read_clean_market(stream):
+        matrix, hermitian = clean
+        return _finite(matrix), hermitian
+    text = decode(stream.read())
+    if cut_short(text):
+        notes.append("the last number is shorter than those above it; is the file truncated?")
+    if suffix == ".mtx" or BANNER.search(text[: 1 << 16]):
+        return _finite(read_market(text, notes)), False
+    return _finite(read_table(text, notes, square=square, triangle=triangle)), False
+
+
+def _read_binary(stream: BinaryIO, suffix: str, key: str | None) -> Matrix | None:
+    """The array in a binary file, or None if the file may be text."""
+    head = peek(stream, 512)
     if head.startswith((b"PK\3\4", b"PK\5\6")):
-        return _finite(read_npz_matrix(stream, key))
+        return read_npz_matrix(stream, key)
     if head.startswith(b"\x93NUMPY"):
         _refuse_key(key)
-        return _finite(read_npy_matrix(stream))
+        return read_npy_matrix(stream)
     if is_mat(head):
-        return _finite(read_mat(stream.read(), key))
+        return read_mat(stream.read(), key)
     for (offset, signature), description in _FOREIGN.items():
         if head.startswith(signature, offset):
             raise InputError(f"the file is {description}")
     if suffix in (".npy", ".npz") and b"\0" in head:
         raise InputError(f"the file does not start as an {suffix} file does; it may be damaged")
-    _refuse_key(key)
-    if (matrix := read_clean_market(stream)) is not None:
-        return _finite(matrix)
-    text = decode(stream.read())
-    if cut_short(text):
-        notes.append("the last number is shorter than those above it; is the file truncated?")
-    if suffix == ".mtx" or BANNER.search(text[: 1 << 16]):
-        return _finite(read_market(text, notes))
-    return _finite(read_table(text, notes, square=square, triangle=triangle))
+    return None
 
 
 def _refuse_key(key: str | None) -> None:

@@ -128,6 +128,8 @@ def test_one_triangle_under_general(market):
     [
         ("coordinate complex hermitian\n1 1 1\n1 1 1 2\n", "diagonal must be real"),
         ("array complex hermitian\n1 1\n1 2\n", "diagonal must be real"),
+        ("coordinate complex symmetric\n2 2 1\n2 1 1 2\n", "not Hermitian"),
+        ("coordinate real skew-symmetric\n2 2 1\n2 1 1\n", "not Hermitian"),
         ("coordinate real symmetric\n2 2 2\n2 1 1\n1 2 5\n", "not Hermitian"),
         ("coordinate real general\n2 2 2\n1 1 1\n", "line 2 announces 2 entries, but 1 follow"),
         ("coordinate real general\n2 2 1\n1 1 1\n2 2 1\n", "announces 1 entries, but 2 follow"),
@@ -179,7 +181,7 @@ def test_bit_masks_agree_with_a_regular_expression(offset, lines):
 
 
 def test_an_unusual_number_deep_in_a_long_file(saved):
-    n = 120_000
+    n = 150_000
     lines = [f"{k} {k} 1.25" for k in range(1, n)] + [f"{n} {n} 1.5D+02"]
     text = f"{BANNER}coordinate real general\n{n} {n} {n}\n" + "\n".join(lines) + "\n"
     assert_array_equal(load(saved(text)).diagonal(), [1.25] * (n - 1) + [150])
