@@ -1,0 +1,15 @@
+"""Non-perturbative effective Hamiltonians from the Q box and Z box, in JAX.
+
+The public names are listed in ``__init__.pyi`` and are imported when first used.
+"""
+
+import os
+
+import jax
+import lazy_loader
+
+if "JAX_ENABLE_X64" not in os.environ:
+    jax.config.update("jax_enable_x64", True)
+
+__version__ = "0.1.0"
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

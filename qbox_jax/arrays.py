@@ -1,0 +1,114 @@
+"""Helpers for code that runs on NumPy arrays, JAX arrays and tracers alike."""
+
+import functools
+import numbers
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar, cast
+
+import jax
+import numpy as np
+
+from .errors import InputError
+
+Array: TypeAlias = Any
+"""A NumPy array, a JAX array or a tracer."""
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is being traced by a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def kernel(function: F) -> F:
+    """Compile a function, unless its first argument is a NumPy array.
+
+    Small problems are solved in NumPy in less time than compiling takes.
+    """
+    compiled = jax.jit(function)
+
+    @functools.wraps(function)
+    def dispatch(first: Array, *rest: Any) -> Any:
+        return (function if isinstance(first, np.ndarray) else compiled)(first, *rest)
+
+    return cast(F, dispatch)
+
+
+def adjoint(matrix: Array) -> Array:
+    return matrix.conj().swapaxes(-1, -2)
+
+
+def hermitian_part(matrix: Array) -> Array:
+    return (matrix + adjoint(matrix)) / 2
+
+
+def epsilon(dtype: Any) -> float:
+    return float(np.finfo(dtype).eps)
+
+
+def floating(dtype: Any) -> np.dtype:
+    """The working type for data of this type: double precision, unless JAX's x64 is off."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.result_type(dtype, np.float64)))
+
+
+def numeric(value: Any, name: str) -> Array:
+    """Convert to an array of finite numbers. A tracer passes unchecked."""
+    if is_traced(value):
+        return jax.numpy.asarray(value)
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} must hold numbers, not {type(value).__name__} ({array.dtype})")
+    finite = np.isfinite(array)
+    if not finite.all():
+        place = np.unravel_index(np.argmin(finite), array.shape)
+        where = f" at index {', '.join(map(str, place))}" if place else ""
+        raise InputError(f"{name} must be finite, but has {not_finite(array[place])}{where}")
+    return array
+
+
+def not_finite(value: complex) -> str:
+    return "NaN" if np.isnan(value) else "an infinite value (inf)"
+
+
+def whole_number(value: Any, name: str, least: int = 0) -> int:
+    """Check a count, which must be known while tracing."""
+    if is_traced(value):
+        raise InputError(f"{name} must be a Python integer: make it a static argument of jit")
+    if isinstance(value, bool) or not hasattr(value, "__index__") or np.ndim(value):
+        raise InputError(f"{name} must be an integer, not {value!r}")
+    if value < least:
+        raise InputError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def positive(value: Any, name: str) -> Any:
+    """Check a tolerance or a width. A tracer passes unchecked."""
+    if is_traced(value):
+        return value
+    number = value.item() if getattr(value, "shape", None) == () else value
+    if not isinstance(number, numbers.Real) or not 0 < float(number) < np.inf:
+        raise InputError(f"{name} must be a positive, finite number, not {value!r}")
+    return float(number)
+
+
+def one_of(value: Any, choices: tuple[str, ...], name: str) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line of the caller's own code."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,1 @@
+"""Block tridiagonalisation of H from the model space."""

@@ -1,0 +1,5 @@
+"""Model Hamiltonians."""
+
+from .paper import suzuki
+
+__all__ = ["suzuki"]

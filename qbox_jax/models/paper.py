@@ -1,0 +1,16 @@
+"""The matrix of the paper's model calculation (Section VI B)."""
+
+import numpy as np
+
+from ..arrays import Array, whole_number
+
+
+def suzuki(n: int = 100, alpha: Array = 1.2, beta: Array = 0.2, gamma: Array = 1.4) -> Array:
+    """H_ij = (alpha i + beta i^2) delta_ij + gamma x_ij, with i and j counted from 1.
+
+    The pseudo-random x_ij = 2 frac(sqrt(sqrt(2) (i + j))) - 1 lie in [-1, 1). The result has shape
+    (n, n) and is differentiable in the three parameters.
+    """
+    index = np.arange(1.0, whole_number(n, "n", 1) + 1)
+    x = 2 * (np.sqrt(np.sqrt(2) * (index[:, None] + index)) % 1) - 1
+    return alpha * np.diag(index) + beta * np.diag(index**2) + gamma * x

@@ -1,0 +1,1 @@
+"""Hamiltonians as products with blocks of vectors, and model spaces."""

@@ -1,0 +1,116 @@
+"""Check a Hamiltonian of any accepted kind, and turn it into an Operator."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+from jax.experimental import sparse
+
+from ..arrays import Array, epsilon, floating, is_traced, not_finite, numeric, warn
+from ..errors import InputError, InputWarning
+from .operator import HostOperator, Operator
+from .sparse import sparse_operator
+
+HOST_ROWS = 16_384
+"""Up to this many rows, NumPy and SciPy finish before JAX has compiled."""
+_HOST_DENSE_ROWS = 2_048
+
+
+def as_operator(matrix: Any, *, host: bool = True, hermitian: bool = True) -> Operator:
+    """Wrap a dense, sparse or matrix-free H, and never make it dense.
+
+    With ``host`` a small matrix stays in NumPy. With ``hermitian`` stored elements are checked;
+    a matrix-free H is probed later, when it first meets vectors.
+    """
+    if isinstance(matrix, Operator):
+        return matrix
+    if isinstance(matrix, scipy.sparse.linalg.LinearOperator):
+        return _on_host(matrix, _side(matrix.shape))
+    if isinstance(matrix, sparse.JAXSparse):
+        size = _side(matrix.shape)
+        if is_traced(matrix):
+            return Operator(_matmul, size, matrix, floating(matrix.dtype))
+        matrix = _to_scipy(matrix)
+    is_sparse = scipy.sparse.issparse(matrix)
+    if not is_sparse:
+        matrix = numeric(matrix, "H")
+    size, dtype = _side(matrix.shape), floating(matrix.dtype)
+    if is_traced(matrix):
+        return Operator(_matmul, size, matrix.astype(dtype), dtype)
+    rounding = epsilon(matrix.dtype if matrix.dtype.kind in "fc" else dtype)
+    matrix = _finite_rows(matrix, dtype) if is_sparse else matrix.astype(dtype, copy=False)
+    if hermitian:
+        matrix = _symmetrised(matrix, rounding)
+    if host and size <= (HOST_ROWS if is_sparse else _HOST_DENSE_ROWS):
+        # A chain may be extended later: it must not see the caller's changes to the matrix.
+        return _on_host(matrix.copy(), size)
+    if is_sparse:
+        return sparse_operator(matrix)
+    return Operator(_matmul, size, jnp.asarray(matrix), dtype)
+
+
+def _matmul(matrix: Any, block: Array) -> Array:
+    return matrix @ block
+
+
+def _on_host(matrix: Any, size: int) -> HostOperator:
+    return HostOperator(lambda _, block: matrix @ block, size, None, floating(matrix.dtype))
+
+
+def _side(shape: tuple[int, ...]) -> int:
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise InputError(f"H must be a square matrix, but has shape {tuple(shape)}")
+    if shape[0] == 0:
+        raise InputError("H is empty: it has shape (0, 0)")
+    return int(shape[0])
+
+
+def _to_scipy(matrix: Any) -> scipy.sparse.sparray:
+    if getattr(matrix, "n_batch", 0) or getattr(matrix, "n_dense", 0):
+        with jax.core.eval_context():
+            matrix = matrix.to_bcoo() if isinstance(matrix, sparse.BCSR) else matrix
+            matrix = matrix.update_layout(n_batch=0, n_dense=0)
+    values = np.asarray(matrix.data)
+    if isinstance(matrix, sparse.BCOO | sparse.COO):
+        pair = matrix.indices if isinstance(matrix, sparse.BCOO) else None
+        rows, columns = np.asarray((matrix.row, matrix.col)) if pair is None else np.asarray(pair).T
+        stored = np.maximum(rows, columns) < matrix.shape[0]  # JAX pads with indices out of range
+        entries = (values[stored], (rows[stored], columns[stored]))
+        return scipy.sparse.coo_array(entries, shape=matrix.shape)
+    layout = scipy.sparse.csc_array if isinstance(matrix, sparse.CSC) else scipy.sparse.csr_array
+    return layout((values, np.asarray(matrix.indices), np.asarray(matrix.indptr)), matrix.shape)
+
+
+def _finite_rows(matrix: Any, dtype: np.dtype) -> scipy.sparse.csr_array:
+    rows = scipy.sparse.csr_array(matrix).astype(dtype, copy=False)
+    finite = np.isfinite(rows.data)
+    if not finite.all():
+        first = np.argmin(finite)
+        row = np.searchsorted(rows.indptr, first, side="right") - 1
+        raise InputError(
+            f"H must be finite, but has {not_finite(rows.data[first])} at index "
+            f"{row}, {rows.indices[first]}"
+        )
+    return rows
+
+
+def _symmetrised(matrix: Any, rounding: float) -> Any:
+    """Accept what is Hermitian to the rounding of its own type, and mend a little more."""
+    defect = matrix - matrix.conj().T
+    worst = abs(defect).max()
+    if worst == 0:
+        return matrix
+    relative = worst / abs(matrix).max()
+    if relative > max(1e-10, 100 * rounding):
+        row, column = np.unravel_index(abs(defect).argmax(), matrix.shape)
+        raise InputError(
+            f"H is not Hermitian: H[{row}, {column}] = {matrix[row, column]:.12g} but "
+            f"H[{column}, {row}] = {matrix[column, row]:.12g}. If that is only rounding, "
+            "pass (H + H.conj().T) / 2"
+        )
+    if relative > 1000 * rounding:
+        warn(f"H was symmetrised: it was Hermitian only to {relative:.1e} (relative)", InputWarning)
+    return matrix - defect / 2

@@ -1,0 +1,108 @@
+"""The model space P as n x d orthonormal vectors."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from ..arrays import Array, adjoint, epsilon, floating, is_traced, numeric
+from ..errors import InputError
+from ..linalg import polar
+
+
+class ModelSpace:
+    """A checked model space. Indices become vectors only when those are asked for."""
+
+    def __init__(self, given: Any, size: int) -> None:
+        if given is None:
+            raise InputError("a model space is needed: give indices, a mask or (n, d) vectors")
+        if isinstance(given, set | frozenset):
+            raise InputError("the model space is a set, which has no order: give a list")
+        given = given.toarray() if scipy.sparse.issparse(given) else given
+        array = numeric(given, "the model space")
+        if array.size == 0:
+            raise InputError("the model space is empty: it needs at least one state")
+        if array.ndim > 2:
+            raise InputError(f"the model space has shape {array.shape}; vectors have shape (n, d)")
+        self.size = size
+        self.data = _vectors(array, size) if array.ndim == 2 else _indices(array.ravel(), size)
+        self.dimension: int = self.data.shape[-1]
+        self.is_complex = self.data.dtype.kind == "c"
+
+    def vectors(self, dtype: Any) -> Array:
+        if self.data.ndim == 2:
+            return self.data.astype(dtype)
+        if is_traced(self.data):
+            return (jnp.arange(self.size)[:, None] == self.data).astype(dtype)
+        vectors = np.zeros((self.size, self.dimension), dtype)
+        vectors[self.data, np.arange(self.dimension)] = 1
+        return vectors
+
+
+def random_model_space(size: int, dimension: int, seed: int = 0) -> ModelSpace:
+    """Seeded random vectors, which have a part in every symmetry sector."""
+    if dimension >= size:
+        return ModelSpace(np.arange(size), size)
+    return ModelSpace(np.random.default_rng(seed).uniform(-1, 1, (size, dimension)), size)
+
+
+def _indices(array: Array, size: int) -> Array:
+    if array.dtype.kind in "fc":
+        raise InputError(
+            "model-space indices must be integers; give a vector as a column, of shape (n, 1)"
+        )
+    if array.dtype.kind == "b":
+        if is_traced(array):
+            raise InputError("a model-space mask must be static under jit: it sets the size d")
+        if len(array) != size:
+            raise InputError(
+                f"the model-space mask has {len(array)} entries, but H has {size} rows"
+            )
+        if not array.any():
+            raise InputError("the model space is empty: its mask selects no state")
+        return np.flatnonzero(array)
+    if is_traced(array):
+        return array
+    seen: dict[int, int] = {}
+    for position, index in enumerate(array.tolist()):
+        if not 0 <= index < size:
+            raise InputError(
+                f"model-space index {index} (position {position}) is out of range: "
+                f"H has rows 0 to {size - 1}"
+            )
+        if seen.setdefault(index, position) != position:
+            raise InputError(
+                f"model-space index {index} is repeated, at positions {seen[index]} and {position}"
+            )
+    return array
+
+
+def _vectors(array: Array, size: int) -> Array:
+    """Orthonormalise symmetrically, which moves the vectors least."""
+    rows, count = array.shape
+    if rows != size:
+        raise InputError(
+            f"model-space vectors must be columns of length {size}, but have shape {array.shape}"
+        )
+    if count > size:
+        raise InputError(f"{count} model-space vectors of length {size} are linearly dependent")
+    array = array.astype(floating(array.dtype), copy=False)
+    if is_traced(array):
+        return polar(array)
+    eps = epsilon(array.dtype)
+    gram = adjoint(array) @ array
+    if np.abs(gram - np.eye(count)).max() <= 4 * eps:
+        return array
+    values, axes = np.linalg.eigh(gram)
+    if values[0] > values[-1] / 4:  # nearly orthogonal: two products replace a tall SVD
+        return array @ ((axes / np.sqrt(values)) @ adjoint(axes))
+    basis, triangle = np.linalg.qr(array)
+    new_part, lengths = np.abs(np.diag(triangle)), np.linalg.norm(triangle, axis=0)
+    dependent = np.flatnonzero(new_part <= 1e4 * eps * lengths)
+    if dependent.size:
+        column = dependent[0]
+        cause = "zero" if lengths[column] == 0 else "a combination of the columns before it"
+        raise InputError(f"model-space vectors are linearly dependent: column {column} is {cause}")
+    left, _, right = np.linalg.svd(triangle)
+    return basis @ (left @ right)

@@ -1,0 +1,105 @@
+"""A Hamiltonian that is known only through its product with a block of vectors."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..arrays import Array, is_traced, whole_number
+from ..errors import InputError
+
+
+@jax.tree_util.register_pytree_node_class
+class Operator:
+    """A matrix-free Hermitian H.
+
+    Args:
+        apply: ``apply(params, block)``, a JAX function from shape (n, k) to (n, k). Compiled code
+            is reused for as long as the same function object is passed.
+        size: the dimension n.
+        params: any pytree of arrays. Derivatives with respect to H are taken through it.
+        dtype: the type of the elements of H, real or complex.
+    """
+
+    def __init__(
+        self,
+        apply: Callable[[Any, Array], Array],
+        size: int,
+        params: Any = None,
+        dtype: Any = float,
+    ) -> None:
+        if not callable(apply):
+            raise InputError(f"apply must be a function apply(params, block), not {apply!r}")
+        self.apply = apply
+        self.size = whole_number(size, "the size of an Operator", 1)
+        self.params = params
+        self.dtype = np.dtype(dtype)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (self.size, self.size)
+
+    def with_params(self, params: Any) -> Self:
+        """The same operator with other parameters."""
+        return self.tree_unflatten(self.tree_flatten()[1], (params,))
+
+    def __matmul__(self, block: Array) -> Array:
+        """The product with a vector (n,) or a block (n, k)."""
+        if np.ndim(block) not in (1, 2) or len(block) != self.size:
+            raise InputError(
+                f"an Operator of size {self.size} cannot multiply shape {np.shape(block)}"
+            )
+        if block.ndim == 1:
+            return (self @ block[:, None])[:, 0]
+        if block.dtype.kind == "c" and self.dtype.kind != "c":
+            return self._multiply(block.real) + 1j * self._multiply(block.imag)
+        if block.dtype.kind not in "fc":
+            block = block.astype(float)
+        if self.dtype.kind == "c" and block.dtype.kind != "c":
+            block = block + 0j
+        return self._multiply(block)
+
+    def _multiply(self, block: Array) -> Array:
+        return _apply(self, block)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(size={self.size}, dtype={self.dtype})"
+
+    def tree_flatten(self) -> tuple[tuple[Any], tuple[Any, ...]]:
+        return (self.params,), (self.apply, self.size, self.dtype)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any]) -> Self:
+        operator = object.__new__(cls)
+        operator.apply, operator.size, operator.dtype = static
+        (operator.params,) = leaves
+        return operator
+
+
+@jax.jit
+def _apply(operator: Operator, block: Array) -> Array:
+    product = jnp.asarray(operator.apply(operator.params, block))
+    if product.shape != block.shape:
+        raise InputError(
+            f"an Operator's apply must keep the shape of the block, but turned {block.shape} "
+            f"into {product.shape}"
+        )
+    if product.dtype.kind == "c" and operator.dtype.kind != "c":
+        raise InputError("this Operator's apply returns complex numbers: give it dtype=complex")
+    return product.astype(block.dtype)
+
+
+@jax.tree_util.register_pytree_node_class
+class HostOperator(Operator):
+    """An operator whose product runs in NumPy or SciPy."""
+
+    def _multiply(self, block: Array) -> Array:
+        def product(block: Array) -> Array:
+            return np.asarray(self.apply(None, np.asarray(block)), block.dtype)
+
+        if not is_traced(block):
+            return product(block)
+        result = jax.ShapeDtypeStruct(block.shape, block.dtype)
+        return jax.pure_callback(product, result, block, vmap_method="sequential")
