@@ -1,0 +1,1 @@
+"""Levels and states: the energy scan, the minimisers of g, and the solver."""

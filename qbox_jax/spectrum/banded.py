@@ -1,0 +1,89 @@
+"""Selected eigenpairs of a chain's matrix T, found by counting inertia.
+
+LAPACK bisects on the signs of the pivots of T - E (Sylvester's law), so no level is missed or
+doubled. Vectors come from pivoted solves of the recurrence of Section IV, which are stable.
+"""
+
+import functools
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from ..arrays import adjoint, epsilon
+from ..chain.block_chain import BlockChain, dense_matrix, live_states, positions
+
+_DENSE_UP_TO = 400
+
+
+class BandedChain:
+    """T without its padding, in double precision."""
+
+    def __init__(self, chain: BlockChain) -> None:
+        self.chain = chain
+        self.live = np.asarray(live_states(chain)).ravel()
+        self.size = int(self.live.sum())
+        self.dtype = np.result_type(chain.diagonal.dtype, np.float64)
+        self.scale = float(chain.scale)
+
+    @functools.cached_property
+    def bands(self) -> np.ndarray:
+        """T / scale as ``scipy.linalg.solve_banded`` stores it."""
+        rows = positions(self.chain, -1)
+        reach = min(2 * self.chain.dimension, self.size) - 1
+        bands = np.zeros((2 * reach + 1, self.size), self.dtype)
+        for blocks, below, right in (
+            (self.chain.diagonal, rows, rows),
+            (self.chain.coupling, rows[1:], rows[:-1]),
+            (adjoint(self.chain.coupling), rows[:-1], rows[1:]),
+        ):
+            i, j = np.broadcast_arrays(below[:, :, None], right[:, None, :])
+            kept = (i >= 0) & (j >= 0)
+            bands[reach + i[kept] - j[kept], j[kept]] = np.asarray(blocks)[kept] / self.scale
+        return bands
+
+    @functools.cached_property
+    def values(self) -> np.ndarray:
+        """Every eigenvalue, ascending."""
+        lower = self.bands[len(self.bands) // 2 :]
+        return self.scale * scipy.linalg.eigvals_banded(lower, lower=True)
+
+    def count_below(self, energies: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.values, energies)
+
+    def solve(self, energy: complex, right_side: np.ndarray) -> np.ndarray:
+        """scale (T - E)^-1 times a vector."""
+        reach = len(self.bands) // 2
+        shifted = self.bands.astype(np.result_type(self.dtype, energy))
+        shifted[reach] -= energy / self.scale
+        try:
+            return scipy.linalg.solve_banded((reach, reach), shifted, right_side)
+        except np.linalg.LinAlgError:  # E is an eigenvalue to the last bit
+            return self.solve(energy + 8 * epsilon(float) * self.scale, right_side)
+
+    def pairs(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """Eigenvalues number start to stop - 1, and their vectors."""
+        if self.size <= _DENSE_UP_TO or stop - start > self.size / 10:
+            matrix = dense_matrix(self.chain).astype(self.dtype)
+            values, vectors = scipy.linalg.eigh(matrix, driver="evd")
+            return values[start:stop], vectors[:, start:stop]
+        values = self.values[start:stop]
+        vectors = np.random.default_rng(0).normal(size=(self.size, stop - start)).astype(self.dtype)
+        for _ in range(3):
+            for k, value in enumerate(values):
+                vectors[:, k] = self.solve(value, vectors[:, k])
+            vectors = np.linalg.qr(vectors)[0]
+        # Inverse iteration cannot part levels that are closer than its shifts are exact.
+        shifts, axes = np.linalg.eigh(adjoint(vectors) @ self._times(vectors))
+        return self.scale * shifts, vectors @ axes
+
+    def _times(self, vectors: np.ndarray) -> np.ndarray:
+        reach = len(self.bands) // 2
+        layout = (self.bands, np.arange(reach, -reach - 1, -1))
+        return scipy.sparse.dia_array(layout, shape=(self.size, self.size)) @ vectors
+
+    def padded(self, vectors: np.ndarray) -> np.ndarray:
+        """Vectors with a row for every state of every block."""
+        result = np.zeros((len(self.live), vectors.shape[1]), vectors.dtype)
+        result[self.live] = vectors
+        return result

@@ -1,0 +1,108 @@
+"""The eigenvalues F_k(E) of the Z box, and the functions that mark the levels (Section VI A)."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..arrays import Array, adjoint, hermitian_part, positive
+from ..boxes.batching import as_energies
+from ..boxes.frames import Frame
+from ..boxes.zbox import Source, read_frames, stable_frames, stable_source
+from ..chain.block_chain import BlockChain, require_chain
+from ..errors import InputError
+from ..linalg import eigh
+from ..report import Report, Table, cells
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class EnergyScan(Report):
+    """The d branches of the Z box. Each field but the first has shape ``energies.shape + (d,)``.
+
+    Attributes:
+        energies: as given.
+        F: the eigenvalues F_k of Z, ascending. F_k = E at each level and at each pole.
+        dF: dF_k/dE, which is 0 at a level and 2 at a pole.
+        g: ((F_k - E) / f0)^2 + dF_k^2, which vanishes only at levels.
+        f: 1 / (g_k^2 + delta^2), which peaks at levels.
+    """
+
+    energies: Array
+    F: Array
+    dF: Array
+    g: Array
+    f: Array
+
+    def _table(self) -> Table:
+        energies = np.ravel(self.energies)
+        if not energies.size:
+            return Table("EnergyScan of no energies", {})
+        g = np.reshape(self.g, (energies.size, -1))
+        columns = {
+            "branch": cells(range(g.shape[1])),
+            "least g": cells(g.min(axis=0), ".3e"),
+            "at E": cells(energies[g.argmin(axis=0)], ".10g"),
+        }
+        span = f"from {energies.min():.6g} to {energies.max():.6g}"
+        return Table(f"EnergyScan of {energies.size} energies {span}", columns)
+
+
+def scan(
+    chain: BlockChain, energies: Any, *, f0: float = 1.0, delta: float = 1e-2, method: str = "auto"
+) -> EnergyScan:
+    """F_k, F'_k, g_k and f_k at real energies.
+
+    A level with little weight in P makes a peak too narrow for any grid: `solve` finds them all.
+
+    Args:
+        chain: from `tridiagonalize`.
+        energies: real, of any shape.
+        f0: the energy that makes F_k - E dimensionless in g_k.
+        delta: caps the peaks of f_k at 1 / delta^2.
+        method: as in `qbox`.
+    """
+    points = as_energies(energies, require_chain(chain).scale.dtype)
+    if points.dtype.kind == "c":
+        raise InputError("a scan needs real energies; qbox and zbox take complex ones")
+    f0, delta = positive(f0, "f0"), positive(delta, "delta")
+    F, dF = read_frames(chain, points, method, _branches)
+    return EnergyScan(points, F, dF, *_peaks(F, dF, points, f0, delta))
+
+
+def resonance(F: Array, dF: Array, energy: Array, f0: Array) -> Array:
+    """The paper's g_k."""
+    return ((F - energy) / f0) ** 2 + dF**2
+
+
+@jax.jit
+def _peaks(F: Array, dF: Array, energies: Array, f0: Array, delta: Array) -> tuple[Array, Array]:
+    g = resonance(F, dF, energies[..., None], f0)
+    return g, 1 / (g**2 + delta**2)
+
+
+def branch_source(chain: BlockChain) -> Source:
+    return stable_source(chain, 100)
+
+
+def branches_at(source: Source, energy: Array) -> tuple[Array, Array]:
+    """F_k and F'_k at one real energy, however near a pole it is."""
+    return _branches(energy, *stable_frames(source, energy))[0]
+
+
+def _branches(energy: Array, frame: Frame, change: Frame) -> tuple[Any, Array, Array]:
+    """F - E are the eigenvalues of the Hermitian-definite pencil (U^H K, S).
+
+    Its eigenvectors are Z's right ones, and S times them are the left ones that F' needs.
+    """
+    factor = lax.linalg.cholesky(frame.S)
+    unit = jnp.eye(len(factor), dtype=factor.dtype)
+    whiten = lax.linalg.triangular_solve(factor, unit, left_side=True, lower=True)
+    shifts, axes = eigh(hermitian_part(whiten @ (frame.left_K @ frame.U) @ adjoint(whiten)))
+    vectors = adjoint(whiten) @ axes
+    moved = (change.left_K @ frame.U + frame.left_K @ change.U) @ vectors
+    slopes = (vectors.conj() * (moved - change.S @ vectors * shifts)).sum(axis=0).real
+    return (energy + shifts, 1 + slopes), abs(whiten).max() ** 2, abs(shifts).max()
