@@ -24,7 +24,8 @@ def times(block: Array, small: Array) -> Array:
 
 @kernel
 def gram(left: Array, right: Array) -> Array:
-    return adjoint(left) @ right
+    """``left^H right``. Only the right block, which is the narrow one, is conjugated."""
+    return (left.T @ right.conj()).conj()
 
 
 @kernel

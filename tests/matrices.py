@@ -1,0 +1,63 @@
+"""Test matrices whose spectra are known."""
+
+import itertools
+
+import numpy as np
+import scipy.sparse
+
+
+def random_hermitian(n, seed=0, complex_=False):
+    rng = np.random.default_rng(seed)
+    matrix = rng.normal(size=(n, n)) + (1j * rng.normal(size=(n, n)) if complex_ else 0)
+    return (matrix + matrix.conj().T) / np.sqrt(2 * n)
+
+
+def random_unitary(n, seed=0, complex_=False):
+    return np.linalg.eigh(random_hermitian(n, seed, complex_))[1]
+
+
+def with_levels(levels, seed=0, complex_=False):
+    unitary = random_unitary(len(levels), seed, complex_)
+    matrix = unitary * np.asarray(levels) @ unitary.conj().T
+    return (matrix + matrix.conj().T) / 2
+
+
+def ring_laplacian(n):
+    shift = scipy.sparse.eye_array(n, k=1) + scipy.sparse.eye_array(n, k=1 - n)
+    return (2 * scipy.sparse.eye_array(n) - shift - shift.T).tocsr()
+
+
+def separable(sizes, seed=0):
+    """A large sparse sum of small matrices, each acting on one axis, and all its levels."""
+    matrix, levels = scipy.sparse.csr_array((1, 1)), np.zeros(1)
+    for axis, size in enumerate(sizes):
+        part = np.diag(np.arange(size) ** 0.9) + random_hermitian(size, seed + axis) / 2
+        part = np.triu(np.tril(part, 2), -2)
+        matrix = scipy.sparse.kronsum(part, matrix)
+        levels = np.add.outer(levels, np.linalg.eigvalsh(part)).ravel()
+    return matrix.tocsr(), np.sort(levels)
+
+
+def spin_ring(sites):
+    """The dense Heisenberg ring with S_z = 0, and its basis as tuples of up sites."""
+    basis = [frozenset(ups) for ups in itertools.combinations(range(sites), sites // 2)]
+    row = {state: k for k, state in enumerate(basis)}
+    matrix = np.zeros((len(basis), len(basis)))
+    for state, i in itertools.product(basis, range(sites)):
+        bond = {i, (i + 1) % sites}
+        opposite = len(state & bond) == 1
+        matrix[row[state], row[state]] += -0.25 if opposite else 0.25
+        if opposite:
+            matrix[row[state ^ bond], row[state]] += 0.5
+    return matrix, basis
+
+
+def coupled_levels(matrix, vectors):
+    """Levels of a dense matrix, each as often as the rank of its eigenspace's overlap."""
+    levels, states = np.linalg.eigh(matrix)
+    cuts = np.flatnonzero(np.diff(levels) > 1e-9 * np.ptp(levels)) + 1
+    found = []
+    for members in np.split(np.arange(len(levels)), cuts):
+        rank = np.linalg.matrix_rank(vectors.conj().T @ states[:, members], tol=1e-9)
+        found += [levels[members[0]]] * rank
+    return np.array(found)
