@@ -1,0 +1,25 @@
+"""The ``qbox-jax`` command. A command imports the numerics when it runs, to keep --help quick."""
+
+import click
+
+from .. import __version__
+from .paper import paper
+from .scan import scan
+from .solve import solve
+
+
+@click.group(
+    commands=[paper, scan, solve], context_settings={"help_option_names": ["-h", "--help"]}
+)
+@click.version_option(__version__, prog_name="qbox-jax")
+def main() -> None:
+    """Levels and effective Hamiltonians from the Q box and Z box.
+
+    Exit status: 0 done, 1 not converged, 2 bad input.
+
+    \b
+    Examples:
+      qbox-jax paper
+      qbox-jax solve H.mtx --lowest 6
+      qbox-jax scan H.mtx --model-space 0,1 --plot scan.png
+    """

@@ -1,0 +1,69 @@
+"""What surrounds every command: the compilation cache, warnings, errors and the exit status."""
+
+import os
+import warnings
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..errors import ConvergenceWarning, InputError, QBoxWarning
+from .output import note, printable
+
+NOT_CONVERGED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
+
+
+class BadInput(click.ClickException):
+    exit_code = BAD_INPUT
+
+
+class Command(click.Command):
+    """Exits with 2 after an `InputError`, and with 1 after a `ConvergenceWarning`."""
+
+    def invoke(self, ctx: click.Context) -> None:
+        categories: list[type[Warning]] = []
+
+        def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+            categories.append(category)
+            note(str(message))
+
+        use_compilation_cache()
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("always", QBoxWarning)
+                # A full disk or a damaged entry only costs a compilation.
+                warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
+                warnings.showwarning = show
+                super().invoke(ctx)
+        except InputError as error:
+            raise BadInput(printable(str(error))) from None
+        except (MemoryError, RuntimeError) as error:
+            if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            raise BadInput(printable(f"not enough memory. {error}")) from None
+        except KeyboardInterrupt:
+            ctx.exit(INTERRUPTED)  # click's own status for this would read as "not converged"
+        if any(issubclass(category, ConvergenceWarning) for category in categories):
+            ctx.exit(NOT_CONVERGED)
+
+
+def use_compilation_cache() -> None:
+    """Keep compiled code between runs, if there is a folder that can hold it."""
+    import jax
+
+    folder = None
+    with suppress(OSError, RuntimeError):  # RuntimeError: no home directory
+        if wanted := _cache_folder():
+            Path(wanted).mkdir(mode=0o700, parents=True, exist_ok=True)
+            folder = wanted if os.access(wanted, os.W_OK) else None
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _cache_folder() -> str:
+    if (chosen := os.environ.get("JAX_COMPILATION_CACHE_DIR")) is not None:
+        return chosen
+    return str(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "qbox-jax"))

@@ -1,0 +1,119 @@
+"""Options that several commands share, and how their values are read."""
+
+import math
+import os
+import re
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from ..errors import InputError
+from .output import note
+
+_INDEX = re.compile(r"\s*(-?[0-9]{1,18})\s*(?:-\s*([0-9]{1,18})\s*)?")
+
+Decorator = Callable[[Callable[..., None]], Callable[..., None]]
+
+
+def positive(_: click.Context, __: click.Parameter, value: float) -> float:
+    """A callback for numbers above zero; `click.FloatRange` lets NaN through."""
+    if not 0 < value < math.inf:
+        raise click.BadParameter(f"{value} is not a positive, finite number")
+    return value
+
+
+def _ordered(
+    _: click.Context, __: click.Parameter, ends: tuple[float, float] | None
+) -> tuple[float, float] | None:
+    if ends is not None and any(map(math.isnan, ends)):
+        raise click.BadParameter("an end of the window is NaN")
+    if ends is not None and ends[0] > ends[1]:
+        raise click.BadParameter(f"the window {ends} is reversed: its lower end comes first")
+    return ends
+
+
+def matrix_file(command: Callable[..., None]) -> Callable[..., None]:
+    """FILE, --triangle and --key, which are the arguments of `qbox_jax.load`."""
+    command = click.option("--key", metavar="NAME", help="The array of an .npz or .mat file.")(
+        command
+    )
+    command = click.option(
+        "--triangle", is_flag=True, help="Complete a matrix of which one triangle is stored."
+    )(command)
+    return click.argument("file", type=click.Path(readable=False))(command)
+
+
+def model_space(*, required: bool) -> Decorator:
+    return click.option(
+        "--model-space",
+        required=required,
+        metavar="INDICES|FILE",
+        help="Rows of H counted from 0, as 0,1 or 0-3,7; or a file of indices or column vectors.",
+    )
+
+
+def window(text: str) -> Decorator:
+    return click.option(
+        "--window", type=float, nargs=2, metavar="A B", callback=_ordered, help=text
+    )
+
+
+def depth(text: str) -> Decorator:
+    return click.option("--depth", type=click.IntRange(min=0), metavar="K", help=text)
+
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object, no table.")
+
+
+def read_model_space(text: str | None, size: int) -> Any:
+    """The indices or vectors that --model-space names, for an H of `size` rows."""
+    if text is None:
+        return None
+    if not text.strip():
+        raise InputError("the model space is empty: it needs at least one state")
+    parts = text.split(",")
+    matches = [match for part in parts if (match := _INDEX.fullmatch(part))]
+    if len(matches) == len(parts):
+        return [index for match in matches for index in _expand(match, size)]
+    if os.path.exists(text):
+        return _read_file(text, size)
+    wrong = next(part for part in parts if not _INDEX.fullmatch(part))
+    raise InputError(
+        f"--model-space {text}: there is no such file, and {wrong!r} is not an index or a range "
+        "(as in 0-3,7)"
+    )
+
+
+def _expand(match: re.Match[str], size: int) -> range:
+    first, last = int(match[1]), int(match[2] or match[1])
+    if first > last:
+        raise InputError(f"the model-space range {first}-{last} is reversed")
+    if match[2] and (first < 0 or last >= size):
+        raise InputError(
+            f"model-space indices {first}-{last} are out of range: H has rows 0 to {size - 1}"
+        )
+    return range(first, last + 1)
+
+
+def _read_file(path: str, size: int) -> Any:
+    """A table holds vectors. One row or column holds indices, unless it is as long as H."""
+    import numpy as np
+
+    from ..io.matrices import read_array
+
+    array: Any = read_array(path)
+    if array.ndim == 2 and min(array.shape) > 1:
+        return array
+    values = np.ravel(array if isinstance(array, np.ndarray) else array.toarray())
+    whole = (values == np.round(values.real)) & (abs(values) < 2**53)
+    if len(values) == size:
+        if whole.all() and values.real.min() >= 0:
+            note(f"{path} holds {size} numbers, so it is read as one vector, not indices or a mask")
+        return values[:, None]
+    if not whole.all():
+        raise InputError(
+            f"{path}: entry {whole.argmin() + 1}, {values[whole.argmin()]}, is not an index, "
+            f"and a vector would have {size} entries, not {len(values)}"
+        )
+    return values.real.astype(int)

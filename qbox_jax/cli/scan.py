@@ -1,0 +1,180 @@
+"""``qbox-jax scan``: the Z box's branches on a grid of energies."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import Any
+
+import click
+
+import qbox_jax as qj
+
+from ..errors import InputError
+from . import options
+from .command import Command
+from .output import (
+    FIGURE_SUFFIXES,
+    check_destination,
+    fields,
+    figure_file,
+    print_json,
+    print_table,
+    suffix,
+    working,
+)
+
+MAX_VALUES = 20_000_000  # points times branches; the four fields then take 640 MB
+EXHAUST_UP_TO = 8192
+DEFAULT_DEPTH = 200
+
+
+@click.command(cls=Command)
+@options.model_space(required=True)
+@options.window("Scan from A to B.  [default: the chain's whole spectrum]")
+@click.option(
+    "--points",
+    type=click.IntRange(min=2),
+    default=2001,
+    show_default=True,
+    metavar="N",
+    help="The number of energies.",
+)
+@options.depth(f"Cut the chain here.  [default: no cut, or {DEFAULT_DEPTH} if n > {EXHAUST_UP_TO}]")
+@click.option(
+    "--f0",
+    default=1.0,
+    show_default=True,
+    callback=options.positive,
+    help="The energy that makes F - E dimensionless in g.",
+)
+@click.option(
+    "--delta",
+    default=1e-2,
+    show_default=True,
+    callback=options.positive,
+    help="Caps the peaks of f at 1/delta^2.",
+)
+@click.option(
+    "--method",
+    type=click.Choice(["auto", "continued_fraction", "vertex", "poles"]),
+    default="auto",
+    show_default=True,
+    help="How the Q box is computed.",
+)
+@click.option("-o", "--output", metavar="OUT.csv|.npz", help="Write the energies, F, dF, g and f.")
+@click.option("--plot", metavar="OUT.png|.pdf|.svg", help="Draw f, with levels and poles marked.")
+@options.matrix_file
+@options.as_json
+def scan(
+    file: str,
+    triangle: bool,
+    key: str | None,
+    model_space: str,
+    window: tuple[float, float] | None,
+    points: int,
+    depth: int | None,
+    f0: float,
+    delta: float,
+    method: str,
+    output: str | None,
+    plot: str | None,
+    as_json: bool,
+) -> None:
+    """Compute F, dF/dE, g and f on a grid of energies.
+
+    f peaks at the levels of the matrix in FILE. A level with little weight in the model space
+    makes a peak too narrow for any grid: `qbox-jax solve` finds them all.
+
+    \b
+    Example:
+      qbox-jax scan H.mtx --model-space 0,1 --window -5 10 -o scan.csv --plot scan.png
+    """
+    import numpy as np
+
+    from ..operators.model_space import ModelSpace
+    from ..spectrum.banded import BandedChain
+
+    _check_size(points, 1)
+    if window is not None and not 0 < window[1] - window[0] < math.inf:
+        raise InputError(f"a scan needs a window of finite, non-zero width, not {window}")
+    check_destination(output, (".csv", ".npz"), [file, model_space])
+    check_destination(plot, FIGURE_SUFFIXES, [file, model_space])
+    H = qj.load(file, triangle=triangle, key=key)
+    size = H.shape[0]
+    space = options.read_model_space(model_space, size)
+    _check_size(points, ModelSpace(space, size).dimension)
+    cut_by_default = depth is None and size > EXHAUST_UP_TO
+    with working("Tridiagonalising"):
+        chain = qj.tridiagonalize(H, space, DEFAULT_DEPTH if cut_by_default else depth)
+    with working("Scanning"):
+        levels = BandedChain(chain).values if window is None or plot is not None else None
+        energies = np.linspace(*(window or _span(levels)), points)
+        result = qj.scan(chain, energies, f0=f0, delta=delta, method=method)
+    if output is not None:
+        with working("Writing"):
+            _write(output, result)
+    if plot is not None:
+        title = f"{Path(file).name}: d = {chain.dimension}, depth {chain.depth}"
+        title += "" if chain.exhausted else " (not exhausted)"
+        with working("Drawing"), figure_file(plot, title) as figure:
+            qj.plot.scan(result, levels, qj.poles(chain), ax=figure.subplots())
+    notes = _notes(chain, cut_by_default)
+    if as_json:
+        facts = {"depth": chain.depth, "exhausted": chain.exhausted, "notes": notes}
+        print_json(fields(result) | facts)
+    else:
+        table = result._table()
+        print_table(table._replace(notes=(*table.notes, *notes)))
+
+
+def _check_size(points: int, branches: int) -> None:
+    if points * branches > MAX_VALUES:
+        raise InputError(
+            f"--points {points:,} is too many: the limit is {MAX_VALUES:,} for the points times "
+            "the dimension of the model space"
+        )
+
+
+def _span(levels: Any) -> tuple[float, float]:
+    """The spectrum, with a margin that shows the peaks at its ends whole."""
+    low, high = float(levels[0]), float(levels[-1])
+    margin = 0.02 * (max(high - low, 1e-6 * abs(high)) or 1.0)
+    return low - margin, high + margin
+
+
+def _notes(chain: qj.BlockChain, cut_by_default: bool) -> list[str]:
+    notes = []
+    held = chain.dimension + int(chain.ranks.sum())
+    if not chain.exhausted:
+        if cut_by_default:
+            notes.append(
+                f"H has more than {EXHAUST_UP_TO} rows, so depth {DEFAULT_DEPTH} was used; "
+                "--depth sets another"
+            )
+        notes.append(
+            f"the chain is not exhausted at depth {chain.depth}: levels and poles are those of "
+            "the truncated chain, and approximate those of H"
+        )
+    elif held < chain.size:
+        notes.append(
+            f"{chain.size - held} of the {chain.size} states of H are decoupled from the model "
+            "space, and their levels are left out"
+        )
+    return notes
+
+
+def _write(path: str, result: qj.EnergyScan) -> None:
+    import numpy as np
+
+    from ..io.atomic import atomic_write
+
+    arrays = fields(result)
+    with atomic_write(path) as stream:
+        if suffix(path) == ".npz":
+            np.savez(stream, **arrays)
+            return
+        names, branches = ("F", "dF", "g", "f"), range(result.F.shape[1])
+        header = ",".join(["energy", *(f"{name}_{k + 1}" for name in names for k in branches)])
+        table = np.column_stack([result.energies, *(arrays[name] for name in names)])
+        np.savetxt(stream, table, fmt="%.17g", delimiter=",", header=header, comments="")

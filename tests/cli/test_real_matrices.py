@@ -1,0 +1,39 @@
+import warnings
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+from numpy.testing import assert_allclose
+
+import qbox_jax as qj
+
+NAMES = [
+    "LUNDA.mtx",
+    "complexH.mtx",
+    "dwt_992.mtx",
+    "hamiltonian-twolevel-ref.mtx",
+    "mhd1280b.mtx",
+    "poly.16.mtx",
+    "poly.512.mtx",
+    "zvo_Ham.dat",
+]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_lowest_six_equal_dense(run_json, data, name):
+    path = data / "matrices" / name
+    with warnings.catch_warnings(action="ignore", category=qj.InputWarning):
+        H = scipy.sparse.csr_array(qj.load(path)).toarray(order="F")
+    exact = scipy.linalg.eigvalsh(H, overwrite_a=True)
+    result = run_json("solve --lowest 6", path)
+    assert_allclose(result["energies"], exact[:6], rtol=0, atol=1e-9 * abs(exact).max())
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_scan_is_finite(run, data, name):
+    cut = "--depth 200" if name == "poly.512.mtx" else ""  # its whole chain is slow to build
+    run(f"scan --model-space 0,1 {cut} -o scan.npz --plot scan.png", data / "matrices" / name)
+    with np.load("scan.npz") as saved:
+        assert saved["f"].shape == (2001, 2)
+        assert all(np.isfinite(values).all() for values in saved.values())
