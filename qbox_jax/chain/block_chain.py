@@ -25,7 +25,8 @@ T = TypeVar("T")
 class BlockChain(Report):
     """H in the basis P, Q_1, ..., Q_depth, as stacked d x d blocks.
 
-    A subspace of lower rank than d fills the first rows and columns of its blocks; the rest is zero.
+    A subspace of lower rank than d fills the first rows and columns of its blocks, and
+    the rest is zero.
 
     Attributes:
         diagonal: PHP, then each Q_m H Q_m; shape (depth + 1, d, d).
@@ -161,6 +162,6 @@ def dense_matrix(chain: BlockChain) -> Array:
             matrix[index] = values
     if not traced:
         return matrix[:size, :size]
-    index = jnp.arange(size)
-    above = (4 + index / size).astype(chain.scale.dtype) * chain.scale
-    return matrix[:size, :size] + jnp.diag(jnp.where(index < live_states(chain).sum(), 0, above))
+    above = jnp.linspace(4, 5, size, dtype=chain.scale.dtype) * chain.scale
+    padding = jnp.arange(size) >= live_states(chain).sum()
+    return matrix[:size, :size] + jnp.diag(padding * above)

@@ -52,7 +52,7 @@ def recurrence(
 
 @kernel
 def measure(product: Array, probe: Array) -> tuple[Array, Array, Array, Array]:
-    """From H times random vectors: largest element, norm, width of the spectrum, Hermitian defect."""
+    """From H times random vectors: largest element, norm, spectral width, Hermitian defect."""
     xp = product.__array_namespace__()
     length = xp.linalg.norm(probe)
     overlaps = gram(probe, product)

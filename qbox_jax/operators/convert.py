@@ -75,8 +75,10 @@ def _to_scipy(matrix: Any) -> scipy.sparse.sparray:
             matrix = matrix.update_layout(n_batch=0, n_dense=0)
     values = np.asarray(matrix.data)
     if isinstance(matrix, sparse.BCOO | sparse.COO):
-        pair = matrix.indices if isinstance(matrix, sparse.BCOO) else None
-        rows, columns = np.asarray((matrix.row, matrix.col)) if pair is None else np.asarray(pair).T
+        if isinstance(matrix, sparse.BCOO):
+            rows, columns = np.asarray(matrix.indices).T
+        else:
+            rows, columns = np.asarray((matrix.row, matrix.col))
         stored = np.maximum(rows, columns) < matrix.shape[0]  # JAX pads with indices out of range
         entries = (values[stored], (rows[stored], columns[stored]))
         return scipy.sparse.coo_array(entries, shape=matrix.shape)
