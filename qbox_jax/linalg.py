@@ -65,16 +65,21 @@ def inverse(matrix: Array, tiny: Array) -> Array:
     A pivot of exactly zero is replaced by ``tiny``, so the result is finite.
     """
     size = len(matrix)
-    index = jnp.arange(size)[:, None]
+    index = jnp.arange(size)
 
-    def eliminate(k: Array, work: Array) -> Array:
-        best = jnp.argmax(jnp.where(index[:, 0] >= k, jnp.abs(work[:, k]), -1))
-        row = work[best] / jnp.where(work[best, k] == 0, tiny, work[best, k])
-        work = jnp.where(index == best, work[k], work)
-        return jnp.where(index == k, row, work - work[:, k, None] * row)
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        """In place: column k gives way to a column of the inverse, and no rows are swapped."""
+        work, used_at = carry
+        column = work[:, k]
+        best = jnp.argmax(jnp.where(used_at < 0, abs(column), -1))
+        pivot = jnp.where(column[best] == 0, tiny, column[best])
+        row = jnp.where(index == k, 1, work[best]) * (1 / pivot)
+        rest = jnp.where(index == k, 0, work) - column[:, None] * row
+        return jnp.where(index[:, None] == best, row, rest), jnp.where(index == best, k, used_at)
 
-    augmented = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
-    return lax.fori_loop(0, size, eliminate, augmented)[:, size:]
+    work, used_at = lax.fori_loop(0, size, eliminate, (matrix, jnp.full(size, -1)))
+    permutation = (index[:, None] == used_at).astype(work.dtype)
+    return jnp.linalg.multi_dot([permutation, work, permutation], precision="highest")
 
 
 @inverse.defjvp

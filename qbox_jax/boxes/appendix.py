@@ -42,7 +42,8 @@ def appendix_a(links: Links, energy: Array) -> tuple[tuple[Array, ...], Array]:
         growth = growth.descend(propagator[0], link)
         return (_between(link.up, propagator, link.down), growth), None
 
-    start = (links.zero, links.zero, links.zero), Growth.start(links)
+    zero, _, growth = links.start(energy)
+    start = (zero, zero, zero), growth
     (below, growth), _ = lax.scan(descend, start, links.stacked, reverse=True)
     return _box(links, below), growth.worst
 
@@ -59,9 +60,10 @@ def appendix_b(links: Links, energy: Array) -> tuple[tuple[Array, ...], Array]:
         left, right = _product(vertex, above), _product(above, right_vertex)
         term = _product(left, right_vertex)
         total = total[0] + term[0], total[1] + term[1], total[2] + term[2]
-        return (total, left, above, right, growth.ascend(above[0], link)), None
+        return (total, left, above, right, growth.ascend(above[0], term[0], link)), None
 
-    zero, unit = (links.zero, links.zero, links.zero), (links.unit, links.zero, links.zero)
-    start = zero, unit, zero, unit, Growth.start(links)
+    zero, unit, growth = links.start(energy)
+    nothing, one = (zero, zero, zero), (unit, zero, zero)
+    start = nothing, one, nothing, one, growth
     (total, *_, growth), _ = lax.scan(ascend, start, links.stacked)
-    return _box(links, total), growth.worst
+    return _box(links, total), growth.with_cancellation(total[0])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..arrays import Array, floating, is_traced, numeric
+from ..arrays import Array, is_traced, numeric
 
 Batched = Callable[[Array], Any]
 """A function from energies (m,) to a pytree of arrays whose first axis is m."""
@@ -18,7 +18,7 @@ Batched = Callable[[Array], Any]
 def as_energies(energies: Any, precision: np.dtype) -> Array:
     """Finite real or complex energies, in the precision of the chain."""
     array = numeric(energies, "the energy")
-    real = np.finfo(precision).dtype if is_traced(array) or precision != float else floating(float)
+    real = np.finfo(precision).dtype
     return array.astype(np.result_type(real, np.complex64) if array.dtype.kind == "c" else real)
 
 

@@ -14,17 +14,20 @@ from .frames import swept_frame
 from .near_far import pole_sum
 from .pole_sum import poles_of
 from .recursions import Links, ascending_series, continued_fraction
+from .small import Lanes, Scalars, Small
 
 METHODS = ("auto", "continued_fraction", "vertex", "poles")
 
-_GROWTH_LIMITS = (3e3, 200.0, 30.0)
-"""Up to this growth a recursion keeps Q, Q1 and Q2 to 1e-10."""
+_GROWTH_LIMITS = {"continued_fraction": (3e3, 100.0, 15.0), "vertex": (60.0, 15.0, 6.0)}
+"""Up to this growth a recursion keeps Q, Q1 and Q2 to 1e-10, as measured on random chains."""
+_LANES = range(3, 7)
+"""The dimensions at which putting the energies on the last axis is fastest."""
 _MOST_POLES = 12_000
 """Diagonalising more would take over 3 GB."""
 
 
 def chunk_length(dimension: int) -> int:
-    """How many energies a recursion takes at a time: its working set should stay in the cache."""
+    """How many energies to ``vmap`` at a time, so that the working set stays in the cache."""
     return 1024 if dimension <= 2 else max(8, min(256, 2**16 // dimension**2))
 
 
@@ -37,9 +40,9 @@ def poles_are_cheaper(chain: BlockChain, count: int, effort: float = 1) -> bool:
         return True
     size, traced = chain.dimension, is_traced(chain)
     states = min(chain.size, chain.depth * size) if traced else int(live_states(chain).sum())
-    recursion = effort * count * chain.depth * (1e-8 * size**2 + 1e-9 * size**3)
+    recursions = effort * count * chain.depth * (1e-8 * size**2 + 1e-9 * size**3)
     compiling = 0 if traced else 1
-    return states <= _MOST_POLES and 1e-10 * states**3 + 1e-7 * states**2 < recursion + compiling
+    return states <= _MOST_POLES and 1e-10 * states**3 + 1e-7 * states**2 < recursions + compiling
 
 
 def choose_method(chain: BlockChain, method: str, count: int) -> str:
@@ -54,9 +57,7 @@ def expansion(
     """Q and its Taylor coefficients up to ``order``, at energies (m,), by a named method."""
     if method == "poles":
         return pole_sum(poles_of(chain), energies, order)
-    # The caller may differentiate a traced energy, so it is held to the strictest limit.
-    limit = _GROWTH_LIMITS[2 if is_traced(energies) else order]
-    values, doubtful = _recursion(chain, energies, limit, order, method, appendix)
+    values, doubtful = recursion(chain, energies, order, method, appendix)
 
     def careful(some: Array) -> tuple[Array, ...]:
         if not is_traced(chain) and poles_are_cheaper(chain, len(some), effort=10):
@@ -66,11 +67,22 @@ def expansion(
     return repaired(values, doubtful, energies, careful, segment_length(chain.dimension))
 
 
+def recursion(
+    chain: BlockChain, energies: Array, order: int, method: str, appendix: bool = False
+) -> tuple[tuple[Array, ...], Array]:
+    """The same by a recursion alone, and the energies at which it may have lost digits."""
+    # The caller may differentiate a traced energy, so it is held to the strictest limit.
+    limit = _GROWTH_LIMITS[method][2 if is_traced(energies) else order]
+    return _recursion(chain, energies, limit, order, method, appendix)
+
+
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))
 def _recursion(
     chain: BlockChain, energies: Array, limit: float, order: int, method: str, appendix: bool
 ) -> tuple[tuple[Array, ...], Array]:
-    links = Links.of(chain, energies.dtype)
+    size = chain.dimension
+    form = Lanes if size in _LANES else Scalars if size <= 2 else Small
+    links = Links.of(chain, energies.dtype, form)
 
     def one(energy: Array) -> tuple[tuple[Array, ...], Array]:
         if appendix:
@@ -81,7 +93,9 @@ def _recursion(
             values, growth = taylor(lambda e: continued_fraction(links, e), energy, order)
         return values, ~(growth <= limit)
 
-    return in_chunks(jax.vmap(one), energies, chunk_length(chain.dimension))
+    # Longer chunks fall out of the cache, and XLA splits them over threads at a loss.
+    chunk = 2048 if form is Scalars else max(16, 2048 // size**2)
+    return in_chunks(one if form is Lanes else jax.vmap(one), energies, chunk)
 
 
 @functools.partial(jax.jit, static_argnums=2)

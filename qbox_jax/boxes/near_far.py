@@ -5,6 +5,7 @@ smooth across it, so they are summed at a few Chebyshev points and interpolated.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,8 @@ _REACH = 2.0
 _NODES = 32
 _POINTS = np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)
 _WEIGHTS = (-1.0) ** np.arange(_NODES) * np.sqrt(1 - _POINTS**2)
+_PACKED_FROM = 8
+"""From this d on, halving the matrix products pays for mirroring their results."""
 
 
 class Panels(NamedTuple):
@@ -58,7 +61,7 @@ def _plan(energies: np.ndarray, poles: np.ndarray, length: int) -> tuple[int, Pa
     radius = np.maximum(np.maximum(high - centre, centre - low), np.finfo(low.dtype).tiny ** 0.5)
     first = np.searchsorted(poles, centre - _REACH * radius)
     most = int((np.searchsorted(poles, centre + _REACH * radius, "right") - first).max())
-    grain = max(8, 1 << max(most.bit_length() - 2, 0))  # few distinct shapes to compile
+    grain = max(8, 1 << max(most.bit_length() - 3, 0))  # few distinct shapes to compile
     near = min((most // grain + 1) * grain, len(poles))
     return near, Panels(start, centre, radius, np.minimum(first, len(poles) - near))
 
@@ -68,6 +71,17 @@ def _interpolation(x: Array) -> Array:
     distances = x[:, None] - _POINTS.astype(x.dtype)
     terms = _WEIGHTS.astype(x.dtype) / jnp.where(distances == 0, 1e-20, distances)
     return terms / terms.sum(axis=1, keepdims=True)
+
+
+def _distinct_elements(poles: Poles) -> tuple[Array, Callable[[Array], Array]]:
+    """Real residues are symmetric: their upper triangles, and how to restore sums of those."""
+    size = len(poles.top)
+    if jnp.iscomplexobj(poles.residues) or size < _PACKED_FROM:
+        return poles.residues, lambda sums: sums
+    rows, columns = np.triu_indices(size)
+    place = np.empty((size, size), np.int32)
+    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    return poles.residues[:, rows * size + columns], lambda sums: sums[:, place.ravel()]
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6))
@@ -84,19 +98,20 @@ def _sum_in_panels(
     number = jnp.arange(len(poles.energies))
     lift = 1j * energies[0].imag if jnp.iscomplexobj(energies) else 0
     points = _POINTS.astype(poles.energies.dtype)
+    packed, unpack = _distinct_elements(poles)
 
     def step(results: list[Array], panel: Panels) -> tuple[list[Array], None]:
         here = lax.dynamic_slice_in_dim(ascending, panel.start, length)
         positions = lax.dynamic_slice_in_dim(poles.energies, panel.first, near)
-        residues = lax.dynamic_slice_in_dim(poles.residues, panel.first, near)
+        residues = lax.dynamic_slice_in_dim(packed, panel.first, near)
         far = (number < panel.first) | (number >= panel.first + near)
         distances = (panel.centre - poles.energies) + panel.radius * points[:, None] + lift
         factors = pole_factors(jnp.where(far, distances, jnp.inf), poles.tiny, order)
-        smooth = combine(jnp.concatenate(factors), poles.residues).reshape(order + 1, _NODES, -1)
+        smooth = combine(jnp.concatenate(factors), packed).reshape(order + 1, _NODES, -1)
         spread = _interpolation((here.real - panel.centre) / panel.radius)
         updated = []
         for k, factor in enumerate(pole_factors(here[:, None] - positions, poles.tiny, order)):
-            values = combine(factor, residues) + combine(spread, smooth[k])
+            values = unpack(combine(factor, residues) + combine(spread, smooth[k]))
             values = values.reshape(length, *poles.top.shape) + (0 if k else poles.top)
             if index is None:
                 updated.append(lax.dynamic_update_slice_in_dim(results[k], values, panel.start, 0))

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..arrays import Array, epsilon, is_traced, one_of, warn
-from ..chain.block_chain import BlockChain, live_rows, require_chain
+from ..chain.block_chain import BlockChain, live_rows, require_chain, split_response
 from ..errors import ConvergenceWarning
 from ..report import Report, Table, cells
 from .batching import as_energies, in_chunks, shaped
 from .dispatch import choose_method, chunk_length, expansion
 from .pole_sum import poles_of
 from .recursions import Links, ascending_series
+from .response import with_response
 
 
 class QBoxDerivatives(NamedTuple):
@@ -35,9 +36,11 @@ def qbox(chain: BlockChain, E: Any, method: str = "auto") -> Array:
             ``"poles"``, or ``"auto"`` for the cheapest. An energy at which a recursion meets a
             nearly singular pivot is redone by a stable method.
     """
-    energies = as_energies(E, require_chain(chain).scale.dtype)
+    chain, response = split_response(chain)
+    energies = as_energies(E, chain.scale.dtype)
     method = choose_method(chain, method, energies.size)
-    return shaped(expansion(chain, energies.ravel(), 0, method)[0], energies.shape)
+    values = expansion(chain, energies.ravel(), 0, method)
+    return shaped(with_response(values, chain, response, energies.ravel())[0], energies.shape)
 
 
 def qbox_derivatives(
@@ -48,12 +51,14 @@ def qbox_derivatives(
     With ``via="appendix"`` the continued fraction is differentiated by Appendix A and the vertex
     series by Appendix B; ``"auto"`` then means the former. The pole sum has closed forms.
     """
-    energies = as_energies(E, require_chain(chain).scale.dtype)
+    chain, response = split_response(chain)
+    energies = as_energies(E, chain.scale.dtype)
     appendix = one_of(via, ("autodiff", "appendix"), "via") == "appendix"
     if appendix and method == "auto":
         method = "continued_fraction"
     method = choose_method(chain, method, energies.size)
     values = expansion(chain, energies.ravel(), 2, method, appendix)
+    values = with_response(values, chain, response, energies.ravel())
     return QBoxDerivatives(*shaped(values, energies.shape))
 
 
@@ -108,7 +113,7 @@ def _series(chain: BlockChain, energies: Array) -> tuple[VertexSeries, Array]:
     links = Links.of(chain, energies.dtype)
 
     def one(energy: Array) -> tuple[VertexSeries, Array]:
-        _, growth, factors = ascending_series(links, energy)
+        _, _, factors, growth = ascending_series(links, energy)
         vertices, propagators, returning = (factor.array() for factor in factors)
         propagators *= live_rows(chain.coupling)[:, :, None]
         terms = vertices @ propagators @ returning

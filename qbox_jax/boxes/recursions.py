@@ -34,26 +34,26 @@ class Links(NamedTuple):
     top: Small  # PHP
     stacked: Link
     scale: Array
+    zero: Small
+    unit: Small
 
     @classmethod
-    def of(cls, chain: BlockChain, energy_type: jnp.dtype) -> "Links":
+    def of(cls, chain: BlockChain, energy_type: jnp.dtype, form: type[Small] = Small) -> "Links":
         dtype = jnp.result_type(chain.diagonal.dtype, energy_type)
         diagonal, coupling = chain.diagonal.astype(dtype), chain.coupling.astype(dtype)
         unit = jnp.eye(chain.dimension, dtype=dtype)
         live = live_rows(coupling)[:, :, None] * unit
-        offset = (unit - live) * lax.stop_gradient(chain.scale) - diagonal[1:]
+        scale = lax.stop_gradient(jnp.asarray(chain.scale))
+        offset = (unit - live) * scale - diagonal[1:]
         strength = jnp.linalg.norm(lax.stop_gradient(coupling), axis=2).max(axis=1)
-        blocks = map(Small.of, (live, offset, coupling, adjoint(coupling)))
-        return cls(Small.of(diagonal[0]), Link(*blocks, strength), jnp.asarray(chain.scale))
+        of = form.of
+        stacked = Link(of(live), of(offset), of(coupling), of(adjoint(coupling)), strength)
+        return cls(of(diagonal[0]), stacked, scale, of(0 * unit), of(unit))
 
-    @property
-    def zero(self) -> Small:
-        return Small.of(jnp.zeros_like(self.top.array()))
-
-    @property
-    def unit(self) -> Small:
-        top = self.top.array()
-        return Small.of(jnp.eye(len(top), dtype=top.dtype))
+    def start(self, energy: Array) -> tuple[Small, Small, "Growth"]:
+        """Zero, the unit matrix and no growth, shaped for a recursion at this energy."""
+        ones, none = jnp.ones_like(energy), jnp.zeros(energy.shape, self.scale.dtype)
+        return self.zero * ones, self.unit * ones, Growth(none, none, none)
 
 
 class Growth(NamedTuple):
@@ -61,18 +61,19 @@ class Growth(NamedTuple):
 
     worst: Array
     last: Array
-
-    @classmethod
-    def start(cls, links: Links) -> "Growth":
-        return cls(jnp.zeros_like(links.scale), jnp.zeros_like(links.scale))
+    term: Array  # the largest term of the ascending series
 
     def descend(self, propagator: Small, link: Link) -> "Growth":
-        size = lax.stop_gradient(propagator).largest()
-        return Growth(jnp.maximum(self.worst, self.last), size * link.strength)
+        worst = jnp.maximum(self.worst, self.last)
+        return Growth(worst, propagator.largest() * link.strength, self.term)
 
-    def ascend(self, propagator: Small, link: Link) -> "Growth":
-        size = lax.stop_gradient(propagator).largest()
-        return Growth(jnp.maximum(self.worst, self.last * link.strength), size)
+    def ascend(self, propagator: Small, term: Small, link: Link) -> "Growth":
+        worst = jnp.maximum(self.worst, self.last * link.strength)
+        return Growth(worst, propagator.largest(), jnp.maximum(self.term, term.largest()))
+
+    def with_cancellation(self, total: Small) -> Array:
+        """The growth, or the factor by which the terms cancel in their sum if that is larger."""
+        return jnp.maximum(self.worst, self.term / jnp.where(self.term > 0, total.largest(), 1))
 
 
 def continued_fraction(links: Links, energy: Array) -> tuple[Array, Array]:
@@ -83,8 +84,8 @@ def continued_fraction(links: Links, energy: Array) -> tuple[Array, Array]:
         propagator = (link.inverse_propagator(energy) - below).inverse(links.scale)
         return (link.up @ propagator @ link.down, growth.descend(propagator, link)), None
 
-    start = links.zero, Growth.start(links)
-    (below, growth), _ = lax.scan(descend, start, links.stacked, reverse=True)
+    zero, _, growth = links.start(energy)
+    (below, growth), _ = lax.scan(descend, (zero, growth), links.stacked, reverse=True)
     return (links.top + below).array(), growth.worst
 
 
@@ -96,9 +97,10 @@ class Term(NamedTuple):
     right_vertex: Small
 
 
-def ascending_series(links: Links, energy: Array) -> tuple[Array, Array, Term]:
-    """Q = PHP + sum_k vertex_k propagator_k right_vertex_k, and the stacked factors.
+def ascending_series(links: Links, energy: Array) -> tuple[Array, Array, Term, Array]:
+    """Q = PHP + sum_k vertex_k propagator_k right_vertex_k.
 
+    Returns Q, its growth, the stacked factors, and the growth of the propagators alone.
     The right vertex is the adjoint of the left only at real E, so it has its own recursion.
     """
     Carry = tuple[Small, Small, Small, Small, Growth]
@@ -108,9 +110,11 @@ def ascending_series(links: Links, energy: Array) -> tuple[Array, Array, Term]:
         pivot = link.inverse_propagator(energy) - link.down @ above @ link.up
         term = Term(left @ link.up, pivot.inverse(links.scale), link.down @ right)
         left, right = term.vertex @ term.propagator, term.propagator @ term.right_vertex
-        total += left @ term.right_vertex
-        return (total, left, term.propagator, right, growth.ascend(term.propagator, link)), term
+        product = left @ term.right_vertex
+        growth = growth.ascend(term.propagator, product, link)
+        return (total + product, left, term.propagator, right, growth), term
 
-    start = links.top, links.unit, links.zero, links.unit, Growth.start(links)
+    zero, unit, growth = links.start(energy)
+    start = zero, unit, zero, unit, growth
     (total, *_, growth), terms = lax.scan(ascend, start, links.stacked)
-    return total.array(), growth.worst, terms
+    return (links.top + total).array(), growth.with_cancellation(total), terms, growth.worst
