@@ -10,9 +10,12 @@ from .boxes.zbox import zbox as zbox
 from .boxes.zbox import zbox_derivative as zbox_derivative
 from .chain.block_chain import BlockChain as BlockChain
 from .chain.tridiagonalize import tridiagonalize as tridiagonalize
+from .effective.hamiltonian import EffectiveHamiltonian as EffectiveHamiltonian
+from .effective.hamiltonian import effective_hamiltonian as effective_hamiltonian
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
+from .errors import IntruderWarning as IntruderWarning
 from .errors import QBoxWarning as QBoxWarning
 from .io.matrices import load as load
 from .operators.operator import Operator as Operator

@@ -40,6 +40,34 @@ def kernel(function: F) -> F:
     return cast(F, dispatch)
 
 
+def namespace(*trees: Any) -> Any:
+    """NumPy, which compiles nothing, unless something is being traced."""
+    return jax.numpy if is_traced(trees) else np
+
+
+def frozen(tree: Any) -> Any:
+    """Without derivatives. Outside jit and vmap that leaves plain arrays, even under grad."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+def forbid_derivative(message: str, watched: Any, value: Any) -> Any:
+    """Return ``value``, but raise if ``watched`` is ever differentiated."""
+    leaves = [leaf for leaf in jax.tree.leaves(watched) if is_traced(leaf)]
+    if not leaves:
+        return value
+
+    @jax.custom_jvp
+    def one(*_: Array) -> Array:
+        return jax.numpy.ones((), np.float32)
+
+    @one.defjvp
+    def _(*_: Any) -> Any:
+        raise NotImplementedError(message)
+
+    factor = one(*leaves)
+    return jax.tree.map(lambda x: x * factor, value)
+
+
 def adjoint(matrix: Array) -> Array:
     return matrix.conj().swapaxes(-1, -2)
 

@@ -13,5 +13,9 @@ class ConvergenceWarning(QBoxWarning):
     """A result did not reach its tolerance."""
 
 
+class IntruderWarning(QBoxWarning):
+    """A state that an effective Hamiltonian describes lies mostly outside the model space."""
+
+
 class InputWarning(QBoxWarning):
     """The input was usable, but had to be mended or interpreted."""

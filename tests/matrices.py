@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 
@@ -61,3 +62,17 @@ def coupled_levels(matrix, vectors):
         rank = np.linalg.matrix_rank(vectors.conj().T @ states[:, members], tol=1e-9)
         found += [levels[members[0]]] * rank
     return np.array(found)
+
+
+def exact_effective(matrix, rows, numbers, hermitian=True):
+    """H_eff of some levels of a dense matrix, from its full diagonalisation."""
+    levels, states = np.linalg.eigh(matrix)
+    projections = states[np.ix_(rows, numbers)]
+    frame = scipy.linalg.polar(projections)[0] if hermitian else projections
+    return frame * levels[numbers] @ np.linalg.inv(frame)
+
+
+def exact_qbox(matrix, d, energy):
+    """Q(E) of the first d rows, from the dense resolvent."""
+    shifted = energy * np.eye(len(matrix) - d) - matrix[d:, d:]
+    return matrix[:d, :d] + matrix[:d, d:] @ np.linalg.solve(shifted, matrix[d:, :d])

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, adjoint, is_traced, whole_number
+from ..arrays import Array, adjoint, forbid_derivative, is_traced, whole_number
 from ..errors import InputError
 from ..report import Report, Table
 
@@ -34,6 +34,8 @@ class BlockChain(Report):
         tail: the coupling from Q_depth to the first subspace left out; shape (d, d).
         scale: an estimate of the norm of H.
         size: the dimension n of H.
+
+    Derivatives with respect to H pass through the functions of a chain, not through its blocks.
     """
 
     diagonal: Array
@@ -41,7 +43,9 @@ class BlockChain(Report):
     tail: Array
     scale: Array
     size: int
-    # Neither crosses a jit boundary: a compiled function would keep the whole basis alive.
+    # Zeros whose derivative is that of H in the basis of the chain; None unless H was traced.
+    _response: Array | None = None
+    # These two stay outside jit: a compiled function would keep the whole basis alive.
     _lanczos: Lanczos | None = None
     _cache: dict[str, Any] = dataclasses.field(default_factory=dict, init=False)
 
@@ -95,21 +99,34 @@ class BlockChain(Report):
         return Table("BlockChain", {name: [str(value)] for name, value in facts.items()})
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], int]:
-        return (self.diagonal, self.coupling, self.tail, self.scale), self.size
+        return (self.diagonal, self.coupling, self.tail, self.scale, self._response), self.size
 
     @classmethod
     def tree_unflatten(cls, size: int, leaves: tuple[Any, ...]) -> BlockChain:
-        diagonal, coupling, tail, scale = leaves
-        return cls(diagonal, coupling, tail, scale, size)
+        diagonal, coupling, tail, scale, response = leaves
+        return cls(diagonal, coupling, tail, scale, size, response)
 
 
-def require_chain(chain: Any) -> BlockChain:
+def split_response(chain: Any) -> tuple[BlockChain, Array | None]:
+    """A checked chain with constant blocks, and what carries its derivative with respect to H."""
     if not isinstance(chain, BlockChain):
         raise InputError(
             f"expected a BlockChain, not {type(chain).__name__}: "
             "make one with qj.tridiagonalize(H, model_space)"
         )
-    return chain
+    if chain._response is None:
+        return chain, None
+    return dataclasses.replace(chain, _response=None), chain._response
+
+
+def require_chain(chain: Any) -> BlockChain:
+    """A checked chain, for a function that has no derivative with respect to H."""
+    chain, response = split_response(chain)
+    message = (
+        "derivatives with respect to H pass through solve, effective_hamiltonian, qbox, "
+        "qbox_derivatives and green, but not through this function"
+    )
+    return forbid_derivative(message, response, chain)
 
 
 def cached(chain: BlockChain, name: str, compute: Callable[[BlockChain], T]) -> T:

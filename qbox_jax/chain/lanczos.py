@@ -11,7 +11,7 @@ from ..operators.model_space import ModelSpace
 from ..operators.operator import HostOperator, Operator
 from .basis import Basis, accumulate
 from .block_chain import BlockChain
-from .steps import gram, measure, next_block, rank_floor, recurrence, times, without
+from .steps import gram, measure, next_block, rank_floor, recurrence, residual_limit, times, without
 
 _CAREFUL_ROWS = 1024
 """Up to this size every block is orthogonalised against all others, which costs little."""
@@ -49,8 +49,7 @@ class Lanczos:
 
     @property
     def threshold(self) -> float:
-        """The residual that counts as converged. A constant added to H does not loosen it much."""
-        return self.tol * self.width + 256 * epsilon(self.dtype) * self.scale
+        return residual_limit(self.scale, self.width, self.tol, self.dtype)
 
     def advance(self, depth: int) -> None:
         while self.depth < depth and not self.exhausted:
@@ -60,7 +59,9 @@ class Lanczos:
         diagonal, coupling = np.array(self.diagonal), np.array(self.coupling)
         diagonal.flags.writeable = coupling.flags.writeable = False
         scale = np.asarray(self.scale or 1, diagonal.real.dtype)
-        return BlockChain(diagonal, coupling[:-1], coupling[-1], scale, self.operator.size, self)
+        return BlockChain(
+            diagonal, coupling[:-1], coupling[-1], scale, self.operator.size, None, self
+        )
 
     def multiply(self, block: Array) -> Array:
         product = self.operator @ block
@@ -114,9 +115,8 @@ class Lanczos:
         if not easy or self.operator.size <= _CAREFUL_ROWS:
             fully = fully or weakest <= 1e-3 * self.width
             floor = rank_floor(self.scale, self.width, self.tol, self.dtype)
-            block, coupling = next_block(
-                residual, self.basis.project if fully else self._project_locally, floor
-            )
+            project = self.basis.project if fully else self._project_locally
+            block, coupling = next_block(residual, [project] * 3, floor)
             return block, np.asarray(coupling)
         if fully:
             residual = self.basis.project(residual)
@@ -139,11 +139,13 @@ class Lanczos:
         random = np.random.default_rng(1)
         vectors = random.uniform(-1, 1, shape).astype(self.dtype)
         probe = self._place(vectors)
-        product = self.multiply(probe)
-        if isinstance(product, jax.core.Tracer):
+        try:
+            product = self.multiply(probe)
+            np.asarray(product[:1])
+        except (jax.errors.UnexpectedTracerError, jax.errors.TracerArrayConversionError) as error:
             raise InputError(
                 "this Operator's apply closes over a traced value: pass it through params"
-            )
+            ) from error
         with np.errstate(all="ignore"):
             largest, norm, width, defect = map(float, measure(product, probe))
         if not np.isfinite(largest):

@@ -3,7 +3,7 @@
 Vectors of length n meet only in products and Gram matrices, so their rows may lie on many devices.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -70,6 +70,11 @@ def rank_floor(norm: Array, width: Array, tol: float, dtype: np.dtype) -> Array:
     return min(1e-12, tol / 100) * width + 32 * epsilon(dtype) * norm
 
 
+def residual_limit(norm: Array, width: Array, tol: float, dtype: np.dtype) -> Array:
+    """The residual that counts as converged."""
+    return tol * width + 256 * epsilon(dtype) * norm
+
+
 @kernel
 def _sweep(block: Array, factor: Array, floor: Array) -> tuple[Array, Array, Array]:
     """Turn columns to their principal axes and scale them to 1, keeping ``block @ factor``."""
@@ -93,16 +98,16 @@ def _singular_basis(block: Array, factor: Array, floor: Array) -> tuple[Array, A
 
 
 def next_block(
-    residual: Array, project: Callable[[Array], Array], floor: Array
+    residual: Array, projections: Sequence[Callable[[Array], Array]], floor: Array
 ) -> tuple[Array, Array]:
     """The SVD of a residual block: the paper's basis of Q_(m+1), and its coupling sqrt(y_k) <q'_k|.
 
     One Gram matrix resolves singular values only down to the root of the rounding error, so the
-    columns are rescaled and the sweep repeated. Each sweep first removes what ``project`` finds of
-    earlier blocks. Directions weaker than ``floor`` become zero columns.
+    columns are rescaled and the sweep repeated, up to three times. Each sweep first removes what
+    its projection finds of earlier blocks. Directions weaker than ``floor`` become zero columns.
     """
     block, factor = residual, np.eye(residual.shape[1], dtype=residual.dtype)
-    for sweep in range(3):
+    for sweep, project in enumerate(projections):
         block, factor, change = _sweep(project(block), factor, floor)
         if sweep and not is_traced(change) and change < 0.1:
             break

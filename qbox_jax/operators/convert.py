@@ -9,7 +9,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 from jax.experimental import sparse
 
-from ..arrays import Array, epsilon, floating, is_traced, not_finite, numeric, warn
+from ..arrays import Array, epsilon, floating, hermitian_part, is_traced, not_finite, numeric, warn
 from ..errors import InputError, InputWarning
 from .operator import HostOperator, Operator
 from .sparse import sparse_operator
@@ -39,7 +39,7 @@ def as_operator(matrix: Any, *, host: bool = True, hermitian: bool = True) -> Op
         matrix = numeric(matrix, "H")
     size, dtype = _side(matrix.shape), floating(matrix.dtype)
     if is_traced(matrix):
-        return Operator(_matmul, size, matrix.astype(dtype), dtype)
+        return Operator(_matmul, size, hermitian_part(matrix) if hermitian else matrix, dtype)
     rounding = epsilon(matrix.dtype if matrix.dtype.kind in "fc" else dtype)
     matrix = _finite_rows(matrix, dtype) if is_sparse else matrix.astype(dtype, copy=False)
     if hermitian:

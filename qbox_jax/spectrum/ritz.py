@@ -26,9 +26,9 @@ def banded(chain: BlockChain) -> BandedChain:
     return cached(chain, "banded", BandedChain)
 
 
-def degeneracy(chain: BlockChain) -> Array:
+def degeneracy(scale: Array) -> Array:
     """Levels that are closer than this are one multiplet."""
-    return 128 * epsilon(chain.scale.dtype) * chain.scale
+    return 128 * epsilon(scale.dtype) * scale
 
 
 def multiplets(energies: Array, gap: Array) -> Array:
@@ -49,7 +49,7 @@ def ritz_pairs(chain: BlockChain, start: int, stop: int) -> Ritz:
     """
     matrix, size = banded(chain), chain.dimension
     start, stop = max(start, 0), min(stop, matrix.size)
-    labels = multiplets(matrix.values, degeneracy(chain))
+    labels = multiplets(matrix.values, degeneracy(chain.scale))
     start = int(np.searchsorted(labels, labels[start]))
     stop = int(np.searchsorted(labels, labels[stop - 1], "right"))
     energies, vectors = matrix.pairs(start, stop)
@@ -61,9 +61,9 @@ def ritz_pairs(chain: BlockChain, start: int, stop: int) -> Ritz:
     amplitudes = np.linalg.norm(vectors[:size], axis=0)
     # An error of size eps |H| borrows amplitude from each other level, divided by the gap to it.
     rounding = epsilon(chain.scale.dtype)
-    gaps = np.maximum(abs(energies[:, None] - energies), degeneracy(chain))
+    gaps = np.maximum(abs(energies[:, None] - energies), degeneracy(chain.scale))
     borrowed = np.where(labels[:, None] == labels, 0, amplitudes * chain.scale / gaps)
-    width = max(np.ptp(matrix.values), degeneracy(chain))
+    width = max(np.ptp(matrix.values), degeneracy(chain.scale))
     noise = rounding * (32 * borrowed.max(axis=1) + 512 * min(chain.scale / width, rounding**-0.25))
     return Ritz(energies, vectors, tail_residuals(chain, vectors), amplitudes > noise)
 

@@ -39,7 +39,7 @@ class Request:
     every_state: bool = False
 
     def __call__(self, chain: BlockChain) -> Found:
-        matrix, slack = banded(chain), degeneracy(chain) / 4
+        matrix, slack = banded(chain), degeneracy(chain.scale) / 4
         low, high = self.window[0] - slack, self.window[1] + slack
         first, last = matrix.count_below(np.array([low, high]))
         margin = 1

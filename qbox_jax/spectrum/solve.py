@@ -4,18 +4,24 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, epsilon, is_traced, numeric, positive, warn, whole_number
-from ..chain.block_chain import BlockChain, live_states
+from ..arrays import Array, adjoint, is_traced, numeric, positive, warn, whole_number
+from ..chain.block_chain import BlockChain, live_states, split_response
 from ..chain.lanczos import Lanczos
+from ..chain.steps import residual_limit
 from ..errors import ConvergenceWarning, InputError
-from ..operators.convert import as_operator
-from ..operators.model_space import ModelSpace, random_model_space
+from ..linalg import eigh
+from ..operators.model_space import random_model_space
 from ..operators.operator import Operator
+from ..operators.problem import Problem
 from ..report import Report, Table, cells
+from .eigenstates import Eigenstates, from_candidates, from_chain, threshold_of
 from .ritz import Ritz, multiplets
 from .search import Found, Request, converge, localised
+from .static import candidates, chain_as_matrix, first_coupled, truncation_residuals
+from .subspace import invariant_subspace
 
 
 @jax.tree_util.register_dataclass
@@ -69,6 +75,9 @@ def solve(
         window: the closed range (a, b) of energies. With neither, all levels are found.
         tol: the residual to reach, relative to the width of the spectrum.
         depth: the greatest depth to try.
+
+    The result is differentiable with respect to H. Under ``jit`` or ``vmap`` give ``lowest``, and
+    for a large H a static ``depth``; levels that do not exist are then NaN.
     """
     lowest = None if lowest is None else whole_number(lowest, "lowest", 1)
     depth = None if depth is None else whole_number(depth, "depth")
@@ -76,15 +85,62 @@ def solve(
     if isinstance(H, BlockChain):
         if model_space is not None:
             raise InputError("a chain has its model space already: give none")
-        chain = H if depth is None else H.truncate(depth)
-        return _spectrum(chain, request, request(chain), tol, own_space=True)
-    operator = as_operator(H)
-    if model_space is None:
-        lanczos, found = _without_model_space(operator, request, tol, depth)
+        return _from_given_chain(H if depth is None else H.truncate(depth), request, tol)
+    problem = Problem.of(H, model_space, optional=True)
+    if problem.static:
+        return _result(*_static(problem, request, tol, depth), tol)
+    with jax.core.eval_context():
+        if problem.space is None:
+            lanczos, found = _without_model_space(problem.operator, request, tol, depth)
+        else:
+            lanczos = Lanczos(problem.operator, problem.space, tol)
+            found = converge(lanczos, request, lowest or 1, depth)
+        pairs, notes = _finish(lanczos.chain(), request, found, tol, problem.space is not None)
+    problem = problem._replace(live_space=problem.live_space or lanczos.space)
+    return _result(problem, pairs, tol, notes)
+
+
+def _from_given_chain(given: BlockChain, request: Request, tol: float) -> Spectrum:
+    if not is_traced(given):
+        pairs, notes = _finish(given, request, request(given), tol, True)
+        return _result(None, pairs, tol, notes)
+    chain, response = split_response(given)
+    window = request.window if np.isfinite(request.window).any() else None
+    matrix, space = chain_as_matrix(chain, response), range(chain.dimension)
+    inner = solve(matrix, space, lowest=request.lowest, window=window, tol=tol)
+    residuals = inner.residuals + truncation_residuals(chain, inner.states)
+    converged = residuals <= residual_limit(chain.scale, chain.scale, tol, matrix.dtype)
+    return Spectrum(inner.energies, inner.weights, residuals, converged, None)
+
+
+def _static(
+    problem: Problem, request: Request, tol: float, depth: int | None
+) -> tuple[Problem, Eigenstates]:
+    size = problem.operator.size
+    if np.isfinite(request.window).any():
+        raise InputError("under jit or vmap a window gives no fixed number of levels: use lowest=")
+    count = min(request.lowest or size, size)
+    space = problem.space or random_model_space(size, count)
+    levels = candidates(problem, space, depth, tol)
+    if problem.space is None:
+        choice = jnp.eye(len(levels.energies), count, dtype=levels.vectors.dtype)
     else:
-        lanczos = Lanczos(operator, ModelSpace(model_space, operator.size), tol)
-        found = converge(lanczos, request, lowest or 1, depth)
-    return _spectrum(lanczos.chain(), request, found, tol, own_space=model_space is not None)
+        choice = first_coupled(levels, levels.energies, count)
+    pairs = from_candidates(problem, levels, choice)
+    return problem._replace(live_space=problem.live_space or space), pairs
+
+
+def _result(
+    problem: Problem | None, pairs: Eigenstates, tol: float, notes: tuple[str, ...] = ()
+) -> Spectrum:
+    energies, amplitudes, residuals, threshold, states = pairs
+    if problem and problem.live_space and is_traced(problem.live_operator, problem.live_space.data):
+        states, matrix = invariant_subspace(problem.live_operator, states, energies, tol)
+        energies, rotation = eigh(matrix)
+        energies, states = jnp.where(jnp.isinf(residuals), jnp.nan, energies), states @ rotation
+        amplitudes = adjoint(problem.live_space.vectors(states.dtype)) @ states
+    weights = (amplitudes * amplitudes.conj()).real.sum(axis=0)
+    return Spectrum(energies, weights, residuals, residuals <= threshold, states, notes)
 
 
 def _window(window: Any) -> tuple[float, float]:
@@ -120,23 +176,17 @@ def _without_model_space(
         del lanczos
 
 
-def _spectrum(
-    chain: BlockChain, request: Request, found: Found, tol: float, *, own_space: bool
-) -> Spectrum:
-    lanczos, levels = chain._lanczos, found.levels
-    spread = float(chain.scale) if lanczos is None else lanczos.width
-    threshold = tol * spread + 256 * epsilon(chain.scale.dtype) * float(chain.scale)
+def _finish(
+    chain: BlockChain, request: Request, found: Found, tol: float, own_space: bool
+) -> tuple[Eigenstates, tuple[str, ...]]:
+    lanczos, levels, threshold = chain._lanczos, found.levels, threshold_of(chain, tol)
     doubtful = found.doubtful.take(found.doubtful.residuals <= threshold)
     if lanczos is not None and len(doubtful.energies):
         kept = doubtful.take(localised(lanczos, doubtful))
         levels = Ritz(*(np.concatenate(pair, -1) for pair in zip(levels, kept, strict=True)))
         levels = levels.take(np.argsort(levels.energies, kind="stable")[: request.lowest])
-    states, residuals = None, levels.residuals
-    if lanczos is not None:
-        states = lanczos.expand(levels.vectors)
-        defects = lanczos.multiply(states) - states * levels.energies
-        residuals = np.asarray((abs(defects) ** 2).sum(axis=0) ** 0.5)
-    converged = residuals <= threshold
+    pairs = from_chain(chain, levels, tol)
+    converged = pairs.residuals <= threshold
     notes = _notes(chain, request, len(converged), len(doubtful.energies), own_space)
     if not converged.all() or found.error > threshold:
         notes.append(
@@ -144,8 +194,7 @@ def _spectrum(
             "levels miss the tolerance, and others may be missing; allow a greater depth"
         )
         warn(notes[-1], ConvergenceWarning)
-    weights = (abs(levels.vectors[: chain.dimension]) ** 2).sum(axis=0)
-    return Spectrum(levels.energies, weights, residuals, converged, states, tuple(notes))
+    return pairs, tuple(notes)
 
 
 def _notes(

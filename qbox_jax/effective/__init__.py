@@ -1,0 +1,1 @@
+"""Effective Hamiltonians and operators, and the iterations that approach them."""

@@ -1,0 +1,42 @@
+"""H and the model space, each with and without its derivatives."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import floating, frozen, is_traced
+from .convert import as_operator
+from .model_space import ModelSpace
+from .operator import Operator
+
+
+class Problem(NamedTuple):
+    """Values are computed from ``operator`` and ``space``, which are constants.
+
+    Derivatives are attached afterwards, from the ``live`` pair, so none passes through Lanczos.
+    """
+
+    operator: Operator
+    space: ModelSpace | None
+    live_operator: Operator
+    live_space: ModelSpace | None
+
+    @classmethod
+    def of(cls, H: Any, model_space: Any, *, optional: bool = False) -> "Problem":
+        fixed, fixed_space = (frozen(x) if is_traced(x) else x for x in (H, model_space))
+        operator = as_operator(fixed, host=not is_traced(fixed_space))
+        live = as_operator(H) if is_traced(H) else operator
+        if model_space is None and optional:
+            return cls(operator, None, live, None)
+        space = ModelSpace(fixed_space, operator.size)
+        live_space = ModelSpace(model_space, operator.size) if is_traced(model_space) else space
+        return cls(operator, space, live, live_space)
+
+    @property
+    def static(self) -> bool:
+        """Whether values are unknown, as under jit or vmap, so that no shape may depend on them."""
+        return is_traced(self.operator, self.space and self.space.data)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return floating(complex if self.space and self.space.is_complex else self.operator.dtype)
