@@ -82,7 +82,11 @@ def numpy_pole_sum(
 def numpy_branches(E: np.ndarray, Q: np.ndarray, Q1: np.ndarray, Q2: np.ndarray) -> Arrays:
     """F and F' from the pencil (Q - E, 1 - Q1), by batched Cholesky and ``eigh``."""
     unit = np.eye(Q.shape[-1])
-    whiten = np.linalg.inv(np.linalg.cholesky(unit - Q1))
+    try:
+        whiten = np.linalg.inv(np.linalg.cholesky(unit - Q1))
+    except np.linalg.LinAlgError:  # next to a pole, rounding can leave 1 - Q1 indefinite
+        values, axes = np.linalg.eigh(unit - Q1)
+        whiten = axes.mT / np.sqrt(np.maximum(values, 1))[:, :, None]
     shifts, axes = np.linalg.eigh(whiten @ (Q - E[:, None, None] * unit) @ whiten.mT)
     vectors = whiten.mT @ axes
     return E[:, None] + shifts, 2 * shifts * (vectors * (Q2 @ vectors)).sum(axis=1)

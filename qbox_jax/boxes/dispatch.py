@@ -90,11 +90,11 @@ def _recursion(
         elif method == "vertex":
             values, growth = taylor(lambda e: ascending_series(links, e)[:2], energy, order)
         else:
-            values, growth = taylor(lambda e: continued_fraction(links, e), energy, order)
+            values, growth = continued_fraction(links, energy, order)
         return values, ~(growth <= limit)
 
     # Longer chunks fall out of the cache, and XLA splits them over threads at a loss.
-    chunk = 2048 if form is Scalars else max(16, 2048 // size**2)
+    chunk = 2048 if form is Scalars else 128 if form is Lanes else max(16, 4096 // size**2)
     return in_chunks(one if form is Lanes else jax.vmap(one), energies, chunk)
 
 

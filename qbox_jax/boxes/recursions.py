@@ -4,6 +4,7 @@ Neither pivots between blocks. Each returns its growth, the largest ``|propagato
 a shortened chain: rounding errors are amplified by a power of it.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jax import lax
 
 from ..arrays import Array, adjoint
 from ..chain.block_chain import BlockChain, live_rows
+from .batching import taylor
 from .small import Small
 
 
@@ -76,17 +78,29 @@ class Growth(NamedTuple):
         return jnp.maximum(self.worst, self.term / jnp.where(self.term > 0, total.largest(), 1))
 
 
-def continued_fraction(links: Links, energy: Array) -> tuple[Array, Array]:
-    """Q = PHP + H_01 / e~_1 H_10, with e~_m = e_m - H_(m,m+1) / e~_(m+1) H_(m+1,m)."""
+def continued_fraction(links: Links, energy: Array, order: int) -> tuple[tuple[Array, ...], Array]:
+    """Q = PHP + H_01 / e~_1 H_10, with e~_m = e_m - H_(m,m+1) / e~_(m+1) H_(m+1,m).
 
-    def descend(carry: tuple[Small, Growth], link: Link) -> tuple[tuple[Small, Growth], None]:
+    Autodiff carries the Taylor coefficients up to ``order`` through each step of the scan. Nested
+    around the whole scan, it would carry the first derivative twice.
+    """
+    Carry = tuple[tuple[Small, ...], Growth]
+
+    def descend(carry: Carry, link: Link) -> tuple[Carry, None]:
         below, growth = carry
-        propagator = (link.inverse_propagator(energy) - below).inverse(links.scale)
-        return (link.up @ propagator @ link.down, growth.descend(propagator, link)), None
+
+        def dressing(shift: Array) -> tuple[Small, Small]:
+            series = functools.reduce(lambda higher, lower: higher * shift + lower, below[::-1])
+            propagator = (link.inverse_propagator(energy + shift) - series).inverse(links.scale)
+            return link.up @ propagator @ link.down, propagator
+
+        coefficients, propagator = taylor(dressing, jnp.zeros((), energy.dtype), order)
+        return (coefficients, growth.descend(propagator, link)), None
 
     zero, _, growth = links.start(energy)
-    (below, growth), _ = lax.scan(descend, (zero, growth), links.stacked, reverse=True)
-    return (links.top + below).array(), growth.worst
+    start = (zero,) * (order + 1), growth
+    ((below, *slopes), growth), _ = lax.scan(descend, start, links.stacked, reverse=True)
+    return tuple(x.array() for x in (links.top + below, *slopes)), growth.worst
 
 
 class Term(NamedTuple):

@@ -151,4 +151,5 @@ def _inverse(matrix: Small, tiny: Array) -> Small:
 @_inverse.defjvp
 def _inverse_jvp(primals: tuple[Small, Array], tangents: Any) -> tuple[Small, Small]:
     result = _inverse(*primals)
-    return result, result @ tangents[0] @ result * -1
+    # On the tangent, the sign fuses with the subtraction that made it.
+    return result, result @ (tangents[0] * -1) @ result
