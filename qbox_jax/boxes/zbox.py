@@ -65,18 +65,25 @@ def stable_frames(source: Source, energy: Array) -> tuple[Frame, Frame]:
     return jax.jvp(frame, (energy,), (jnp.ones_like(energy),))
 
 
-def read_frames(chain: BlockChain, energies: Array, method: str, reader: Reader) -> Any:
-    """Apply a reader at every energy, in whichever frame is accurate there."""
+def read_frames(
+    chain: BlockChain, energies: Array, method: str, reader: Reader, cancellation: float = 1e3
+) -> Any:
+    """Apply a reader at every energy, in whichever frame is accurate there.
+
+    The definition is used until it cancels by this factor. The default keeps dZ/dE to 1e-9.
+    """
     method = choose_method(chain, method, energies.size)
     length = segment_length(chain.dimension)
     # A recursion's Q has fewer good digits than the pole sum's, so it may cancel less.
-    limit = 3e4 if method == "poles" else 1e2
+    limit = cancellation if method == "poles" else 1e2
 
     def careful(some: Array) -> Any:
         source = poles_of(chain) if method == "poles" else stable_source(chain, len(some))
         return _read_stable(source, some, reader, chain.dimension)
 
     def segment(some: Array) -> Any:
+        if not len(some):
+            return _read_stable(chain, some, reader, chain.dimension)
         values, doubtful = _read_direct(some, expansion(chain, some, 2, method), limit, reader)
         return repaired(values, doubtful, some, careful, length)
 

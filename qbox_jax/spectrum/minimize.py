@@ -89,10 +89,11 @@ def minimize_g(
     a, b, branch = _batch(interval, branch, chain.dimension, precision)
     default = _default_repeats(method)
     repeats = default if repeats is None else whole_number(repeats, "repeats", 1)
-    f0, tol = (jnp.asarray(x, precision) for x in (positive(f0, "f0"), positive(tol, "tol")))
+    f0, tol = positive(f0, "f0"), positive(tol, "tol")
     shape = a.shape
     a, b, branch = a.ravel(), b.ravel(), branch.ravel()
-    problem = Problem(branch_source(chain), chain.scale, f0, tol, a, b, branch)
+    settings = jnp.asarray(f0, precision), jnp.asarray(tol, precision)
+    problem = Problem(branch_source(chain), chain.scale, *settings, a, b, branch)
     search, converged = _minimize(problem, method, repeats, chain.dimension)
     energy = search.point.energy
     if is_traced(chain):

@@ -125,10 +125,8 @@ def with_optax(problem: Problem, method: Any) -> tuple[Any, Repeat]:
 
     first, width = _start(problem), problem.b - problem.a
     ours = isinstance(method, str)
-    origin, unit, height = 0, 1, 1
-    if ours:
-        origin, unit = first.point.energy, width
-        height = jnp.where(first.curvature > 0, first.curvature * width**2, 1)
+    origin, unit = (first.point.energy, width) if ours else (0, 1)
+    height = jnp.where(ours & (first.curvature > 0), first.curvature * unit**2, 1)
     if method == "lbfgs":
         method = optax.lbfgs(memory_size=1)  # in one dimension older pairs have no effect
     elif method == "adam":

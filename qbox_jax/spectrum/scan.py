@@ -69,7 +69,8 @@ def scan(
     if points.dtype.kind == "c":
         raise InputError("a scan needs real energies; qbox and zbox take complex ones")
     f0, delta = positive(f0, "f0"), positive(delta, "delta")
-    F, dF = read_frames(chain, points, method, _branches)
+    # F' is wanted to 1e-6 only, so fewer energies than for dZ/dE need the slower frame.
+    F, dF = read_frames(chain, points, method, _branches, cancellation=3e4)
     return EnergyScan(points, F, dF, *_peaks(F, dF, points, f0, delta))
 
 
