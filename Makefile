@@ -9,7 +9,7 @@ demo: $(INSTALLED)
 	$(BIN)/qbox-jax paper
 
 test: $(INSTALLED)
-	$(BIN)/pytest -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -1,5 +1,9 @@
 from . import models as models
 from . import plot as plot
+from .boxes.green import green as green
+from .boxes.green import qbox_error as qbox_error
+from .boxes.green import self_energy as self_energy
+from .boxes.green import spectral_function as spectral_function
 from .boxes.qbox import QBoxDerivatives as QBoxDerivatives
 from .boxes.qbox import VertexSeries as VertexSeries
 from .boxes.qbox import poles as poles
@@ -12,10 +16,13 @@ from .chain.block_chain import BlockChain as BlockChain
 from .chain.tridiagonalize import tridiagonalize as tridiagonalize
 from .effective.hamiltonian import EffectiveHamiltonian as EffectiveHamiltonian
 from .effective.hamiltonian import effective_hamiltonian as effective_hamiltonian
+from .effective.iterations import Iteration as Iteration
+from .effective.iterations import iterate as iterate
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
 from .errors import IntruderWarning as IntruderWarning
+from .errors import MemoryLimitError as MemoryLimitError
 from .errors import QBoxWarning as QBoxWarning
 from .io.matrices import load as load
 from .operators.operator import Operator as Operator

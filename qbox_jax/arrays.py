@@ -26,18 +26,23 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def kernel(function: F) -> F:
+def kernel(reuse: int | tuple[int, ...] = ()) -> Callable[[F], F]:
     """Compile a function, unless its first argument is a NumPy array.
 
-    Small problems are solved in NumPy in less time than compiling takes.
+    Small problems are solved in NumPy in less time than compiling takes. The arguments numbered in
+    ``reuse`` give their memory to the result.
     """
-    compiled = jax.jit(function)
 
-    @functools.wraps(function)
-    def dispatch(first: Array, *rest: Any) -> Any:
-        return (function if isinstance(first, np.ndarray) else compiled)(first, *rest)
+    def decorate(function: F) -> F:
+        compiled = jax.jit(function, donate_argnums=reuse)
 
-    return cast(F, dispatch)
+        @functools.wraps(function)
+        def dispatch(first: Array, *rest: Any) -> Any:
+            return (function if isinstance(first, np.ndarray) else compiled)(first, *rest)
+
+        return cast(F, dispatch)
+
+    return decorate
 
 
 def namespace(*trees: Any) -> Any:
@@ -80,9 +85,12 @@ def epsilon(dtype: Any) -> float:
     return float(np.finfo(dtype).eps)
 
 
-def floating(dtype: Any) -> np.dtype:
-    """The working type for data of this type: double precision, unless JAX's x64 is off."""
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.result_type(dtype, np.float64)))
+def floating(dtype: Any, single: bool = False) -> np.dtype:
+    """The working type for data of this type: double, unless asked or JAX's x64 is off."""
+    if single:
+        return np.dtype(np.complex64 if np.dtype(dtype).kind == "c" else np.float32)
+    wide = np.complex128 if np.dtype(dtype).kind == "c" else np.float64
+    return np.dtype(jax.dtypes.canonicalize_dtype(wide))
 
 
 def numeric(value: Any, name: str) -> Array:

@@ -5,6 +5,10 @@ class InputError(ValueError):
     """The input cannot be used. The message names the cause and the place."""
 
 
+class MemoryLimitError(InputError, MemoryError):
+    """The job cannot fit in memory. The message gives the estimate."""
+
+
 class QBoxWarning(UserWarning):
     """Base class of every warning of the package."""
 

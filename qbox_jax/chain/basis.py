@@ -1,38 +1,40 @@
-"""The Lanczos vectors that are kept, for reorthogonalising and for rebuilding states."""
+"""The Lanczos vectors that are kept: the blocks P, Q_1, ... side by side, in panels."""
 
 import numpy as np
 
 from ..arrays import Array, kernel
 from .steps import times, without
 
-_HOST_PANEL_BYTES = 2**25
+Panels = tuple[Array, ...]
+
+_HOST_PANEL_BYTES = 2**24
 
 
-class Basis:
-    """The blocks P, Q_1, ... side by side, in panels of one or more blocks."""
+def appended(panels: Panels, block: Array) -> Panels:
+    """In NumPy equal panels merge, so that a projection is a few large products.
 
-    def __init__(self) -> None:
-        self.panels: list[Array] = []
-
-    def append(self, block: Array) -> None:
-        # In NumPy, equal panels merge, so that a projection is a few large products. On a device
-        # each new shape would be compiled.
-        while (
-            isinstance(block, np.ndarray)
-            and self.panels
-            and self.panels[-1].shape == block.shape
-            and block.nbytes < _HOST_PANEL_BYTES
-        ):
-            block = np.hstack([self.panels.pop(), block])
-        self.panels.append(block)
-
-    def project(self, block: Array) -> Array:
-        """The part of a block that is orthogonal to every vector kept."""
-        for panel in self.panels:
-            block = without(block, panel)
-        return block
+    On a device each new shape would be compiled, so there a panel stays one block.
+    """
+    while (
+        isinstance(block, np.ndarray)
+        and panels
+        and panels[-1].shape == block.shape
+        and block.nbytes < _HOST_PANEL_BYTES
+    ):
+        panels, block = panels[:-1], np.hstack([panels[-1], block])
+    return (*panels, block)
 
 
-@kernel
-def accumulate(panel: Array, coefficients: Array, total: Array) -> Array:
-    return total + times(panel, coefficients)
+def project(panels: Panels, block: Array) -> Array:
+    """The part of a block that is orthogonal to every vector kept."""
+    for panel in panels:
+        block = without(block, panel)
+    return block
+
+
+@kernel(reuse=0)
+def accumulate(total: Array, panels: Panels, coefficients: Array) -> Array:
+    for panel in panels:
+        total += times(panel, coefficients[: panel.shape[1]])
+        coefficients = coefficients[panel.shape[1] :]
+    return total

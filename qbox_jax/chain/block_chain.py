@@ -87,6 +87,18 @@ class BlockChain(Report):
             tail=self.coupling[depth],
         )
 
+    def extend(self, depth: int) -> BlockChain:
+        """The chain that ends with Q_depth, or sooner if it is exhausted. No step is repeated."""
+        if whole_number(depth, "depth") <= self.depth or self.exhausted is True:
+            return self.truncate(depth)
+        if self._lanczos is None or self._response is not None:
+            raise InputError(
+                "this chain has no access to H, so it cannot grow: it was traced, or was loaded "
+                "without H (use qj.load_chain(path, H))"
+            )
+        self._lanczos.advance(depth)
+        return self._lanczos.chain().truncate(depth)
+
     def _table(self) -> Table:
         ranks = np.asarray(self.ranks)
         facts = {

@@ -1,164 +1,169 @@
 """Block Lanczos, driven from Python so that the depth can follow the result."""
 
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
 import jax
-import jax.numpy as jnp
 import numpy as np
+import threadpoolctl
 
-from ..arrays import Array, adjoint, epsilon, floating
-from ..errors import InputError
-from ..operators.convert import HOST_ROWS
+from ..arrays import Array, floating
 from ..operators.model_space import ModelSpace
-from ..operators.operator import HostOperator, Operator
-from .basis import Basis, accumulate
+from ..operators.operator import Operator
+from .basis import accumulate
 from .block_chain import BlockChain
-from .steps import gram, measure, next_block, rank_floor, recurrence, residual_limit, times, without
+from .front import Front, step
+from .layout import layout_for
+from .probe import probe
+from .progress import progress_bar
+from .resources import Resources, is_single, memory_limit, working_memory
+from .steps import residual_limit
 
-_CAREFUL_ROWS = 1024
-"""Up to this size every block is orthogonalised against all others, which costs little."""
+T = TypeVar("T")
+
+_ALWAYS_EXHAUSTED = 256
+"""So small a space is cheaper to exhaust than to watch."""
+_PANELS_AT_ONCE = 4
+
+_thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
 
 
 class Lanczos:
     """The growing tridiagonalisation of one H from one model space (Section III A).
 
-    After m + 1 steps it holds the blocks of P, Q_1, ..., Q_m, and the vectors of Q_(m+1).
+    Blocks are kept while they fit in memory. Later ones are dropped, and made again from ``fork``
+    when states are needed. Without the whole basis, or with ``orthogonal=False``, nothing is
+    reorthogonalised, and the chain gains copies of converged levels, which have no weight in P.
+
+    Args:
+        states: how many full-space states the caller will ask for.
     """
 
-    def __init__(self, operator: Operator, space: ModelSpace, tol: float) -> None:
-        self.operator, self.space, self.tol = operator, space, tol
-        self.dtype = floating(complex if space.is_complex else operator.dtype)
-        self.on_host = isinstance(operator, HostOperator) or operator.size <= HOST_ROWS
-        self.scale, self.width = self._probe()
-        self.diagonal: list[np.ndarray] = []
-        self.coupling: list[np.ndarray] = []
-        self.basis = Basis()
-        self.current = self.start = self._place(space.vectors(self.dtype))
-        self.previous = self._place(np.zeros(self.start.shape, self.dtype))
-        # A random combination of the basis: its overlap with a block measures lost orthogonality.
-        self.sketch = self._place(np.zeros((operator.size, 1), self.dtype))
-        self.repeat = False
-        self.rank = self.states_held = space.dimension
-        self.step()
+    def __init__(
+        self,
+        operator: Operator,
+        space: ModelSpace,
+        tol: float,
+        resources: Resources,
+        states: int = 0,
+        orthogonal: bool = True,
+    ) -> None:
+        self.operator, self.space, self.tol, self.resources = operator, space, tol, resources
+        dtype = floating(complex if space.is_complex else operator.dtype, is_single(resources))
+        self.layout = layout_for(operator, dtype, resources.get("mesh"))
+        spare = self.reserve(states)
+        self.capacity = int(spare // (self.layout.vector_bytes * space.dimension))
+        start = self.layout.place(space.vectors(dtype))
+        self.probe = probe(self.layout, start)
+        sketch = self.layout.zeros(1) if orthogonal else None
+        blank = self.layout.zeros(space.dimension)
+        self.front = Front((), (), self.probe.norm, blank, start, (), sketch)
+        self.fork: Front | None = None
 
     @property
     def depth(self) -> int:
-        return len(self.diagonal) - 1
+        return len(self.front.diagonal) - 1
 
     @property
     def exhausted(self) -> bool:
-        return self.rank == 0
+        return self.front.rank == 0
+
+    @property
+    def orthogonal(self) -> bool:
+        return self.front.sketch is not None
 
     @property
     def threshold(self) -> float:
-        return residual_limit(self.scale, self.width, self.tol, self.dtype)
+        return residual_limit(self.front.scale, self.probe.width, self.tol, self.layout.dtype)
 
-    def advance(self, depth: int) -> None:
-        while self.depth < depth and not self.exhausted:
-            self.step()
+    def reserve(self, states: int, blocks: int = 0) -> float:
+        """The bytes that are left beside some states and kept blocks, if those fit."""
+        size, dimension, vector = self.operator.size, self.space.dimension, self.layout.vector_bytes
+        needed = working_memory(vector, dimension, states, self.layout.operator_bytes)
+        needed += vector * dimension * blocks
+        job = "exhausting a chain (give depth= or energies= for less)" if blocks else "a run"
+        job += f" with n = {size:,}, d = {dimension}" + f" and {states:,} states" * bool(states)
+        return memory_limit(self.resources.get("memory"), needed, job) - needed
 
     def chain(self) -> BlockChain:
-        diagonal, coupling = np.array(self.diagonal), np.array(self.coupling)
+        diagonal, coupling = np.array(self.front.diagonal), np.array(self.front.coupling)
         diagonal.flags.writeable = coupling.flags.writeable = False
-        scale = np.asarray(self.scale or 1, diagonal.real.dtype)
-        return BlockChain(
-            diagonal, coupling[:-1], coupling[-1], scale, self.operator.size, None, self
-        )
+        scale = np.asarray(self.front.scale or 1, diagonal.real.dtype)
+        size = self.operator.size
+        return BlockChain(diagonal, coupling[:-1], coupling[-1], scale, size, None, self)
 
-    def multiply(self, block: Array) -> Array:
-        product = self.operator @ block
-        return np.asarray(product) if self.on_host else product
+    def advance(self, depth: int) -> None:
+        """Add subspaces up to a depth."""
+        with self._running() as show:
+            self._advance(depth, lambda: show(f"depth {self.depth}", self.depth / max(depth, 1)))
+
+    def deepen(
+        self, examine: Callable[[BlockChain], tuple[T, float]], first: int, limit: int | None
+    ) -> T:
+        """Add subspaces until ``examine`` finds an error of at most 1, in units of its tolerance.
+
+        Args:
+            first: how many states the chain should hold before it is first examined.
+            limit: the greatest depth. By default, what can be diagonalised in a minute or so.
+        """
+        size, dimension = self.operator.size, self.space.dimension
+        if limit is None:
+            limit = size if size <= 16_384 else max(12_000 // dimension, 50)
+        target = limit if size <= _ALWAYS_EXHAUSTED else max(first, 48) // dimension
+        done = 0.0
+        with self._running() as show:
+            while True:
+                target = min(target, limit)
+                # A resumed run skips the depths that it has examined before.
+                if target >= min(self.depth, limit):
+                    self._advance(target, lambda: show(f"depth {self.depth}", done))  # noqa: B023
+                    result, error = examine(self.chain().truncate(target))
+                    if error <= 1 or self.exhausted or target == limit:
+                        return result
+                    done = max(done, 1 + math.log(error) / math.log(min(self.tol, 0.1)))
+                # Look often when steps are dear, and seldom when looking is.
+                looking = (2 * (target * dimension) ** 2 + 4e5) / size
+                target += max(1, int(min(max(looking, 0.02 * target), 0.25 * target + 4)))
 
     def expand(self, coefficients: np.ndarray) -> Array:
-        """Vectors (n, k) from their coefficients (blocks * d, k) in the padded basis."""
-        coefficients = coefficients.astype(self.dtype)
-        total = self._place(np.zeros((self.operator.size, coefficients.shape[1]), self.dtype))
-        for panel in self.basis.panels:
-            part, coefficients = coefficients[: panel.shape[1]], coefficients[panel.shape[1] :]
-            if len(part):
-                total = accumulate(panel[:, : len(part)] if self.on_host else panel, part, total)
+        """Vectors from their coefficients (blocks * d, k) in the padded basis."""
+        rest, whole = coefficients.astype(self.layout.dtype), len(coefficients)
+        total = self.layout.zeros(rest.shape[1])
+        with self._running() as show:
+            panels = self.panels(whole // self.space.dimension)
+            while len(rest) and (group := tuple(itertools.islice(panels, _PANELS_AT_ONCE))):
+                columns = sum(panel.shape[1] for panel in group)
+                part = np.pad(rest[:columns], ((0, max(columns - len(rest), 0)), (0, 0)))
+                total, rest = jax.block_until_ready(accumulate(total, group, part)), rest[columns:]
+                show("states", 1 - len(rest) / whole)
         return total
 
-    def step(self) -> None:
-        width = self.space.dimension
-        last = self.coupling[-1] if self.coupling else np.zeros((width, width), self.dtype)
-        signs = np.random.default_rng(self.depth + 1).choice([-1, 1], (width, 1))
-        residual, self.sketch, small = recurrence(
-            self.multiply(self.current),
-            self.current,
-            self.previous,
-            last,
-            self.sketch,
-            signs.astype(self.dtype),
-        )
-        diagonal, overlaps, drift = map(np.asarray, small)
-        if not np.isfinite(overlaps).all():
-            raise InputError(f"the product with H gave NaN or inf at step {self.depth + 1}")
-        self.scale = max(self.scale, float(np.linalg.norm(np.vstack([diagonal, last]), 2)))
-        self.basis.append(self.current)
-        block, coupling = self._orthonormalise(residual, overlaps, drift)
-        self.previous, self.current = self.current, block
-        self.diagonal.append(diagonal)
-        self.coupling.append(coupling)
-        self.rank = int((coupling != 0).any(axis=1).sum())
-        self.states_held += self.rank
+    def panels(self, blocks: int) -> Iterator[Array]:
+        """At least so many blocks of the basis, in a second pass for those not kept."""
+        yield from self.front.panels
+        front = self.fork
+        while front is not None and len(front.diagonal) < blocks:
+            yield front.current
+            front = step(front, self.layout, self.probe.width, self.tol, keep=False)
 
-    def _orthonormalise(
-        self, residual: Array, overlaps: np.ndarray, drift: np.ndarray
-    ) -> tuple[Array, np.ndarray]:
-        """Q_(m+1) and its coupling, by the cheapest route that is accurate for this block."""
-        squares = np.linalg.eigvalsh(overlaps[: self.rank, : self.rank])
-        weakest = np.sqrt(max(squares[0], 0))
-        # Once one block is reorthogonalised the next must be, or it inherits the older error.
-        lost = np.abs(drift).max() > weakest * min(self.tol / 10, epsilon(self.dtype) ** 0.5)
-        fully = self.repeat or lost or self.operator.size <= _CAREFUL_ROWS
-        self.repeat = bool(lost and not self.repeat)
-        easy = squares[-1] < 64 * squares[0] and weakest > 1e-3 * self.scale
-        if not easy or self.operator.size <= _CAREFUL_ROWS:
-            fully = fully or weakest <= 1e-3 * self.width
-            floor = rank_floor(self.scale, self.width, self.tol, self.dtype)
-            project = self.basis.project if fully else self._project_locally
-            block, coupling = next_block(residual, [project] * 3, floor)
-            return block, np.asarray(coupling)
-        if fully:
-            residual = self.basis.project(residual)
-            overlaps = np.asarray(gram(residual, residual))
-        squares, axes = np.linalg.eigh(overlaps[: self.rank, : self.rank])
-        lengths, axes = np.sqrt(squares[::-1]), axes[:, ::-1]
-        padding = (0, len(overlaps) - self.rank)
-        coupling = np.pad(lengths[:, None] * adjoint(axes), padding)
-        return times(residual, np.pad(axes / lengths, padding)), coupling
+    def _advance(self, depth: int, after_step: Callable[[], None]) -> None:
+        while self.depth < depth and not self.exhausted:
+            keep = self.depth + 1 < self.capacity
+            if not keep and self.fork is None:
+                self.fork = self.front._replace(sketch=None)
+            self.front = step(self.front, self.layout, self.probe.width, self.tol, keep=keep)
+            after_step()
 
-    def _project_locally(self, block: Array) -> Array:
-        return without(without(block, self.previous), self.current)
-
-    def _place(self, array: np.ndarray) -> Array:
-        return array if self.on_host else jnp.asarray(array)
-
-    def _probe(self) -> tuple[float, float]:
-        """The size of H and the width of its spectrum. A matrix-free H shows its faults here."""
-        shape = (self.operator.size, max(self.space.dimension, 2))
-        random = np.random.default_rng(1)
-        vectors = random.uniform(-1, 1, shape).astype(self.dtype)
-        probe = self._place(vectors)
-        try:
-            product = self.multiply(probe)
-            np.asarray(product[:1])
-        except (jax.errors.UnexpectedTracerError, jax.errors.TracerArrayConversionError) as error:
-            raise InputError(
-                "this Operator's apply closes over a traced value: pass it through params"
-            ) from error
-        with np.errstate(all="ignore"):
-            largest, norm, width, defect = map(float, measure(product, probe))
-        if not np.isfinite(largest):
-            raise InputError("the product with H gave NaN or inf")
-        limit = float(np.finfo(self.dtype).max) ** 0.25
-        if largest and not 1 / limit < largest < limit:
-            raise InputError(
-                f"the elements of H are of size {largest:.1e}, whose powers leave the range of "
-                f"{self.dtype}: rescale H to another unit"
-            )
-        if defect > max(1e-10, 1e3 * epsilon(self.dtype)) * norm:
-            raise InputError(
-                f"H is not Hermitian: <x|H|y> and <y|H|x>* differ by {defect / norm:.1e} "
-                "(relative) for random vectors"
-            )
-        return norm, width
+    @contextmanager
+    def _running(self) -> Iterator[Callable[[str, float], None]]:
+        """The products here are small: BLAS threads would only spin, and starve those of XLA."""
+        with (
+            _thread_pools().limit(limits=1, user_api="blas"),
+            progress_bar(self.resources.get("progress")) as show,
+            jax.core.eval_context(),
+        ):
+            yield show

@@ -12,7 +12,7 @@ from ..arrays import Array, adjoint, epsilon, hermitian_part, is_traced, kernel
 _UNROLLED_WIDTH = 8
 
 
-@kernel
+@kernel()
 def times(block: Array, small: Array) -> Array:
     """``block @ small``. Written out, XLA fuses a narrow product with its neighbours."""
     if isinstance(block, np.ndarray) or not 0 < len(small) <= _UNROLLED_WIDTH:
@@ -22,19 +22,24 @@ def times(block: Array, small: Array) -> Array:
     )
 
 
-@kernel
+@kernel()
 def gram(left: Array, right: Array) -> Array:
     """``left^H right``. Only the right block, which is the narrow one, is conjugated."""
     return (left.T @ right.conj()).conj()
 
 
-@kernel
+@kernel()
 def without(block: Array, basis: Array) -> Array:
     """The part of a block that is orthogonal to orthonormal columns."""
     return block - times(basis, gram(basis, block))
 
 
-@kernel
+@kernel(reuse=0)
+def rescale(block: Array, small: Array) -> Array:
+    return times(block, small)
+
+
+@kernel(reuse=0)
 def recurrence(
     product: Array, current: Array, previous: Array, coupling: Array, sketch: Array, signs: Array
 ) -> tuple[Array, Array, tuple[Array, Array, Array]]:
@@ -45,12 +50,14 @@ def recurrence(
     residual = product - times(previous, adjoint(coupling))
     diagonal = gram(current, residual)
     residual = residual - times(current, diagonal)
-    sketch = sketch + times(current, signs)
-    small = hermitian_part(diagonal), gram(residual, residual), gram(sketch, residual)
+    if sketch is not None:
+        sketch = sketch + times(current, signs)
+    drift = 0 * signs if sketch is None else gram(sketch, residual)
+    small = hermitian_part(diagonal), gram(residual, residual), drift
     return residual, sketch, small
 
 
-@kernel
+@kernel()
 def measure(product: Array, probe: Array) -> tuple[Array, Array, Array, Array]:
     """From H times random vectors: largest element, norm, spectral width, Hermitian defect."""
     xp = product.__array_namespace__()
@@ -75,7 +82,7 @@ def residual_limit(norm: Array, width: Array, tol: float, dtype: np.dtype) -> Ar
     return tol * width + 256 * epsilon(dtype) * norm
 
 
-@kernel
+@kernel()
 def _sweep(block: Array, factor: Array, floor: Array) -> tuple[Array, Array, Array]:
     """Turn columns to their principal axes and scale them to 1, keeping ``block @ factor``."""
     xp = block.__array_namespace__()
@@ -90,7 +97,7 @@ def _sweep(block: Array, factor: Array, floor: Array) -> tuple[Array, Array, Arr
     return block * (keep / lengths), factor * (keep * lengths)[:, None], abs(lengths - 1).max()
 
 
-@kernel
+@kernel()
 def _singular_basis(block: Array, factor: Array, floor: Array) -> tuple[Array, Array]:
     left, values, right = block.__array_namespace__().linalg.svd(factor)
     keep = values > floor

@@ -3,13 +3,14 @@
 import click
 
 from .. import __version__
+from .heff import heff
 from .paper import paper
 from .scan import scan
 from .solve import solve
 
 
 @click.group(
-    commands=[paper, scan, solve], context_settings={"help_option_names": ["-h", "--help"]}
+    commands=[heff, paper, scan, solve], context_settings={"help_option_names": ["-h", "--help"]}
 )
 @click.version_option(__version__, prog_name="qbox-jax")
 def main() -> None:

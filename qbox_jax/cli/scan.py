@@ -25,8 +25,7 @@ from .output import (
 )
 
 MAX_VALUES = 20_000_000  # points times branches; the four fields then take 640 MB
-EXHAUST_UP_TO = 8192
-DEFAULT_DEPTH = 200
+DEFAULT_STATES = 2048
 
 
 @click.command(cls=Command)
@@ -40,7 +39,9 @@ DEFAULT_DEPTH = 200
     metavar="N",
     help="The number of energies.",
 )
-@options.depth(f"Cut the chain here.  [default: no cut, or {DEFAULT_DEPTH} if n > {EXHAUST_UP_TO}]")
+@options.depth(
+    f"Cut the chain here.  [default: no cut, or {DEFAULT_STATES}/d if n > {DEFAULT_STATES}]"
+)
 @click.option(
     "--f0",
     default=1.0,
@@ -103,10 +104,13 @@ def scan(
     H = qj.load(file, triangle=triangle, key=key)
     size = H.shape[0]
     space = options.read_model_space(model_space, size)
-    _check_size(points, ModelSpace(space, size).dimension)
-    cut_by_default = depth is None and size > EXHAUST_UP_TO
+    dimension = ModelSpace(space, size).dimension
+    _check_size(points, dimension)
+    cut_by_default = depth is None and size > DEFAULT_STATES
     with working("Tridiagonalising"):
-        chain = qj.tridiagonalize(H, space, DEFAULT_DEPTH if cut_by_default else depth)
+        chain = qj.tridiagonalize(
+            H, space, max(DEFAULT_STATES // dimension, 1) if cut_by_default else depth
+        )
     with working("Scanning"):
         levels = BandedChain(chain).values if window is None or plot is not None else None
         energies = np.linspace(*(window or _span(levels)), points)
@@ -149,7 +153,7 @@ def _notes(chain: qj.BlockChain, cut_by_default: bool) -> list[str]:
     if not chain.exhausted:
         if cut_by_default:
             notes.append(
-                f"H has more than {EXHAUST_UP_TO} rows, so depth {DEFAULT_DEPTH} was used; "
+                f"H has more than {DEFAULT_STATES} rows, so depth {chain.depth} was used; "
                 "--depth sets another"
             )
         notes.append(

@@ -57,7 +57,7 @@ class Choice:
         labels = multiplets(ritz.energies, degeneracy(chain.scale))
         nothing, watched = ritz.take(slice(0)), np.zeros(len(labels), bool)
         if max(self.count, chain.dimension) > len(labels):
-            return Found(nothing, nothing, np.inf)
+            return Found(chain, nothing, nothing, np.inf)
         picked = None
         if self.places is not None:
             order = np.argsort(self._priority(ritz.energies), kind="stable")[: self.count]
@@ -70,7 +70,7 @@ class Choice:
             energies, vectors, tail_residuals(chain, vectors), np.ones(len(energies), bool)
         )
         error = max(levels.residuals.max(), ritz.residuals[watched].max(initial=0))
-        return Found(levels.take(np.argsort(energies)), nothing, error)
+        return Found(chain, levels.take(np.argsort(energies)), nothing, error)
 
     def among(self, levels: Candidates) -> Array:
         """The same under jit or vmap, as combinations (N, d) of the candidates."""

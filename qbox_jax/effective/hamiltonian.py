@@ -1,7 +1,7 @@
 """The effective Hamiltonian of d exact states, and effective operators (Section II)."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -23,11 +23,11 @@ from ..arrays import (
 )
 from ..chain.block_chain import BlockChain, split_response
 from ..chain.lanczos import Lanczos
+from ..chain.resources import Resources, pose
 from ..chain.steps import gram, residual_limit
 from ..errors import ConvergenceWarning, InputError, IntruderWarning
 from ..linalg import eigh, polar
 from ..operators.convert import as_operator
-from ..operators.problem import Problem
 from ..report import Report, Table, cells
 from ..spectrum.eigenstates import Eigenstates, from_candidates, from_chain
 from ..spectrum.search import Found, converge
@@ -164,6 +164,7 @@ def effective_hamiltonian(
     hermitian: bool = True,
     tol: float = 1e-10,
     depth: int | None = None,
+    **resources: Unpack[Resources],
 ) -> EffectiveHamiltonian:
     """The exact effective Hamiltonian of d states of H, differentiable with respect to H.
 
@@ -180,6 +181,7 @@ def effective_hamiltonian(
         hermitian: which of the two forms to return.
         tol: the residual to reach, relative to the width of the spectrum.
         depth: the greatest depth to try. Under ``jit`` or ``vmap`` a large H needs a static one.
+        **resources: ``memory``, ``precision``, ``mesh``, ``checkpoint``, ``progress``.
     """
     tol = positive(tol, "tol")
     depth = None if depth is None else whole_number(depth, "depth")
@@ -187,7 +189,7 @@ def effective_hamiltonian(
         if model_space is not None:
             raise InputError("a chain has its model space already: give none")
         return _of_chain(H if depth is None else H.truncate(depth), states, hermitian, tol)
-    problem = Problem.of(H, model_space)
+    problem = pose(H, model_space, resources)
     assert problem.space is not None
     assert problem.live_space is not None
     choice = Choice.of(frozen(states) if is_traced(states) else states, problem.space.dimension)
@@ -196,9 +198,11 @@ def effective_hamiltonian(
         pairs, settled = from_candidates(problem, levels, choice.among(levels)), True
     else:
         with jax.core.eval_context():
-            lanczos = Lanczos(problem.operator, problem.space, tol)
+            lanczos = Lanczos(
+                problem.operator, problem.space, tol, resources, problem.space.dimension
+            )
             found = converge(lanczos, choice, choice.count, depth)
-            pairs, settled = _pairs(lanczos.chain(), choice, found, tol)
+            pairs, settled = _pairs(choice, found, tol)
     subspace, matrix = invariant_subspace(problem.live_operator, pairs.states, pairs.energies, tol)
     model = problem.live_space.vectors(subspace.dtype)
     amplitudes = gram(model, subspace) if is_traced(model, subspace) else pairs.amplitudes
@@ -208,7 +212,7 @@ def effective_hamiltonian(
 def _of_chain(given: BlockChain, states: Any, hermitian: bool, tol: float) -> EffectiveHamiltonian:
     if not is_traced(given):
         choice = Choice.of(states, given.dimension)
-        pairs, settled = _pairs(given, choice, choice(given), tol)
+        pairs, settled = _pairs(choice, choice(given), tol)
         model = given._lanczos and given._lanczos.space.vectors(given.diagonal.dtype)
         matrix = np.diag(pairs.energies)
         return _result(pairs, settled, matrix, pairs.amplitudes, pairs.states, model, hermitian)
@@ -222,7 +226,8 @@ def _of_chain(given: BlockChain, states: Any, hermitian: bool, tol: float) -> Ef
     )
 
 
-def _pairs(chain: BlockChain, choice: Choice, found: Found, tol: float) -> tuple[Eigenstates, bool]:
+def _pairs(choice: Choice, found: Found, tol: float) -> tuple[Eigenstates, bool]:
+    chain = found.chain
     if not len(found.levels.energies):
         advice = "choose lower ones" if chain.exhausted else "allow a greater depth"
         raise InputError(

@@ -51,7 +51,7 @@ def best_span(amplitudes: Array, labels: Array, allowed: Array) -> Array:
 
     def swap(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, choice, _ = state
-        # Row s gives the factor by which the volume changes when a level takes the place of state s.
+        # Row s: the factor by which the volume changes when a level replaces state s.
         factors = xp.linalg.pinv(amplitudes @ choice, rtol=100 * rounding) @ amplitudes
         sums = xp.pad(xp.cumsum(abs(factors) ** 2, axis=1), ((0, 0), (1, 0)))
         gains = (sums[:, beyond] - sums[:, first]) * allowed

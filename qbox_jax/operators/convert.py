@@ -19,7 +19,9 @@ HOST_ROWS = 16_384
 _HOST_DENSE_ROWS = 2_048
 
 
-def as_operator(matrix: Any, *, host: bool = True, hermitian: bool = True) -> Operator:
+def as_operator(
+    matrix: Any, *, host: bool = True, hermitian: bool = True, single: bool = False
+) -> Operator:
     """Wrap a dense, sparse or matrix-free H, and never make it dense.
 
     With ``host`` a small matrix stays in NumPy. With ``hermitian`` stored elements are checked;
@@ -44,12 +46,13 @@ def as_operator(matrix: Any, *, host: bool = True, hermitian: bool = True) -> Op
     matrix = _finite_rows(matrix, dtype) if is_sparse else matrix.astype(dtype, copy=False)
     if hermitian:
         matrix = _symmetrised(matrix, rounding)
+    matrix = matrix.astype(floating(dtype, single), copy=False)
     if host and size <= (HOST_ROWS if is_sparse else _HOST_DENSE_ROWS):
         # A chain may be extended later: it must not see the caller's changes to the matrix.
         return _on_host(matrix.copy(), size)
     if is_sparse:
         return sparse_operator(matrix)
-    return Operator(_matmul, size, jnp.asarray(matrix), dtype)
+    return Operator(_matmul, size, jnp.array(matrix), dtype)
 
 
 def _matmul(matrix: Any, block: Array) -> Array:

@@ -40,11 +40,18 @@ class ModelSpace:
         return vectors
 
 
-def random_model_space(size: int, dimension: int, seed: int = 0) -> ModelSpace:
+class RandomSpace(ModelSpace):
     """Seeded random vectors, which have a part in every symmetry sector."""
-    if dimension >= size:
-        return ModelSpace(np.arange(size), size)
-    return ModelSpace(np.random.default_rng(seed).uniform(-1, 1, (size, dimension)), size)
+
+    def __init__(self, size: int, dimension: int) -> None:
+        self.size, self.dimension, self.is_complex = size, dimension, False
+        self.data = np.zeros(0)  # the vectors are made again when needed, to save their memory
+
+    def vectors(self, dtype: Any) -> Array:
+        if self.dimension == self.size:
+            return np.eye(self.size, dtype=dtype)
+        random = np.random.default_rng(0).uniform(-1, 1, (self.size, self.dimension))
+        return _vectors(random, self.size).astype(dtype, copy=False)
 
 
 def _indices(array: Array, size: int) -> Array:

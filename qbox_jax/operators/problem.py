@@ -20,17 +20,26 @@ class Problem(NamedTuple):
     space: ModelSpace | None
     live_operator: Operator
     live_space: ModelSpace | None
+    single: bool
 
     @classmethod
-    def of(cls, H: Any, model_space: Any, *, optional: bool = False) -> "Problem":
+    def of(
+        cls,
+        H: Any,
+        model_space: Any,
+        *,
+        optional: bool = False,
+        single: bool = False,
+        host: bool = True,
+    ) -> "Problem":
         fixed, fixed_space = (frozen(x) if is_traced(x) else x for x in (H, model_space))
-        operator = as_operator(fixed, host=not is_traced(fixed_space))
+        operator = as_operator(fixed, host=host and not is_traced(fixed_space), single=single)
         live = as_operator(H) if is_traced(H) else operator
         if model_space is None and optional:
-            return cls(operator, None, live, None)
+            return cls(operator, None, live, None, single)
         space = ModelSpace(fixed_space, operator.size)
         live_space = ModelSpace(model_space, operator.size) if is_traced(model_space) else space
-        return cls(operator, space, live, live_space)
+        return cls(operator, space, live, live_space, single)
 
     @property
     def static(self) -> bool:
@@ -39,4 +48,5 @@ class Problem(NamedTuple):
 
     @property
     def dtype(self) -> np.dtype:
-        return floating(complex if self.space and self.space.is_complex else self.operator.dtype)
+        is_complex = self.space is not None and self.space.is_complex
+        return floating(complex if is_complex else self.operator.dtype, self.single)

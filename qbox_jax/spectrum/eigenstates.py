@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array, adjoint, kernel
 from ..chain.block_chain import BlockChain
-from ..chain.steps import gram, residual_limit
+from ..chain.steps import gram, rescale, residual_limit
 from ..operators.problem import Problem
 from .ritz import Ritz
 from .static import Candidates
@@ -24,21 +24,35 @@ class Eigenstates(NamedTuple):
 
 def threshold_of(chain: BlockChain, tol: float) -> float:
     scale = float(chain.scale)
-    width = scale if chain._lanczos is None else chain._lanczos.width
+    width = scale if chain._lanczos is None else chain._lanczos.probe.width
     return residual_limit(scale, width, tol, chain.scale.dtype)
 
 
-@kernel
+@kernel()
 def residual_norms(product: Array, states: Array, energies: Array) -> Array:
-    defects = product - states * energies
+    defects = product - states * energies.astype(states.dtype)
     return gram(defects, defects).diagonal().real ** 0.5
+
+
+def _orthonormalised(states: Array) -> Array:
+    """In order, so that a converged state takes nothing from an unconverged one above it."""
+    overlaps = np.asarray(gram(states, states))
+    try:
+        factor = np.linalg.inv(np.linalg.cholesky(overlaps, upper=True))
+    except np.linalg.LinAlgError:  # unconverged copies of one state
+        factor = np.diag(overlaps.diagonal() ** -0.5)
+    return rescale(states, factor)
 
 
 def from_chain(chain: BlockChain, levels: Ritz, tol: float) -> Eigenstates:
     lanczos, states, residuals = chain._lanczos, None, levels.residuals
     if lanczos is not None:
         states = lanczos.expand(levels.vectors)
-        residuals = np.asarray(residual_norms(lanczos.multiply(states), states, levels.energies))
+        if not lanczos.orthogonal:
+            states = _orthonormalised(states)
+        product = lanczos.layout.multiply(states)
+        residuals = np.asarray(residual_norms(product, states, levels.energies))
+        states = lanczos.layout.trim(states)
     amplitudes = levels.vectors[: chain.dimension]
     return Eigenstates(levels.energies, amplitudes, residuals, threshold_of(chain, tol), states)
 

@@ -1,7 +1,7 @@
 """Levels and states of H, with no grid and no intervals."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,11 @@ import numpy as np
 from ..arrays import Array, adjoint, is_traced, numeric, positive, warn, whole_number
 from ..chain.block_chain import BlockChain, live_states, split_response
 from ..chain.lanczos import Lanczos
+from ..chain.resources import Resources, pose
 from ..chain.steps import residual_limit
 from ..errors import ConvergenceWarning, InputError
 from ..linalg import eigh
-from ..operators.model_space import random_model_space
+from ..operators.model_space import RandomSpace
 from ..operators.operator import Operator
 from ..operators.problem import Problem
 from ..report import Report, Table, cells
@@ -22,6 +23,8 @@ from .ritz import Ritz, multiplets
 from .search import Found, Request, converge, localised
 from .static import candidates, chain_as_matrix, first_coupled, truncation_residuals
 from .subspace import invariant_subspace
+
+ORTH = True
 
 
 @jax.tree_util.register_dataclass
@@ -64,6 +67,7 @@ def solve(
     window: tuple[float, float] | None = None,
     tol: float = 1e-10,
     depth: int | None = None,
+    **resources: Unpack[Resources],
 ) -> Spectrum:
     """The levels coupled to the model space, with their states.
 
@@ -75,6 +79,7 @@ def solve(
         window: the closed range (a, b) of energies. With neither, all levels are found.
         tol: the residual to reach, relative to the width of the spectrum.
         depth: the greatest depth to try.
+        **resources: ``memory``, ``precision``, ``mesh``, ``checkpoint``, ``progress``.
 
     The result is differentiable with respect to H. Under ``jit`` or ``vmap`` give ``lowest``, and
     for a large H a static ``depth``; levels that do not exist are then NaN.
@@ -86,23 +91,26 @@ def solve(
         if model_space is not None:
             raise InputError("a chain has its model space already: give none")
         return _from_given_chain(H if depth is None else H.truncate(depth), request, tol)
-    problem = Problem.of(H, model_space, optional=True)
+    problem = pose(H, model_space, resources, optional=True)
     if problem.static:
         return _result(*_static(problem, request, tol, depth), tol)
+    count = min(lowest or (problem.operator.size if window is None else 0), problem.operator.size)
     with jax.core.eval_context():
         if problem.space is None:
-            lanczos, found = _without_model_space(problem.operator, request, tol, depth)
+            lanczos, found = _without_model_space(
+                problem.operator, request, count, tol, depth, resources
+            )
         else:
-            lanczos = Lanczos(problem.operator, problem.space, tol)
-            found = converge(lanczos, request, lowest or 1, depth)
-        pairs, notes = _finish(lanczos.chain(), request, found, tol, problem.space is not None)
+            lanczos = Lanczos(problem.operator, problem.space, tol, resources, count)
+            found = converge(lanczos, request, count, depth)
+        pairs, notes = _finish(request, found, tol, problem.space is not None)
     problem = problem._replace(live_space=problem.live_space or lanczos.space)
     return _result(problem, pairs, tol, notes)
 
 
 def _from_given_chain(given: BlockChain, request: Request, tol: float) -> Spectrum:
     if not is_traced(given):
-        pairs, notes = _finish(given, request, request(given), tol, True)
+        pairs, notes = _finish(request, request(given), tol, True)
         return _result(None, pairs, tol, notes)
     chain, response = split_response(given)
     window = request.window if np.isfinite(request.window).any() else None
@@ -120,7 +128,7 @@ def _static(
     if np.isfinite(request.window).any():
         raise InputError("under jit or vmap a window gives no fixed number of levels: use lowest=")
     count = min(request.lowest or size, size)
-    space = problem.space or random_model_space(size, count)
+    space = problem.space or RandomSpace(size, count)
     levels = candidates(problem, space, depth, tol)
     if problem.space is None:
         choice = jnp.eye(len(levels.energies), count, dtype=levels.vectors.dtype)
@@ -159,14 +167,20 @@ def _window(window: Any) -> tuple[float, float]:
 
 
 def _without_model_space(
-    operator: Operator, request: Request, tol: float, depth: int | None
+    operator: Operator,
+    request: Request,
+    count: int,
+    tol: float,
+    depth: int | None,
+    resources: Resources,
 ) -> tuple[Lanczos, Found]:
     """A block of d vectors finds at most d states of a multiplet: widen it until none is full."""
     most = min(request.lowest or operator.size, operator.size)
     width = min(most, 4)
     while True:
-        lanczos = Lanczos(operator, random_model_space(operator.size, width), tol)
-        found = converge(lanczos, dataclasses.replace(request, every_state=True), most, depth)
+        space = RandomSpace(operator.size, width)
+        lanczos = Lanczos(operator, space, tol, resources, count, ORTH)
+        found = converge(lanczos, dataclasses.replace(request, every_state=True), count, depth)
         sizes = np.bincount(multiplets(found.levels.energies, 1e3 * lanczos.threshold))
         if sizes.sum() == request.lowest:  # more copies of the last level would not be returned
             sizes = sizes[:-1]
@@ -174,17 +188,18 @@ def _without_model_space(
             return lanczos, found
         width = min(most, 2 * sizes.max())
         del lanczos
+        if checkpoint := resources.get("checkpoint"):
+            resources = {**resources, "checkpoint": f"{checkpoint}.{width}"}
 
 
 def _finish(
-    chain: BlockChain, request: Request, found: Found, tol: float, own_space: bool
+    request: Request, found: Found, tol: float, own_space: bool
 ) -> tuple[Eigenstates, tuple[str, ...]]:
-    lanczos, levels, threshold = chain._lanczos, found.levels, threshold_of(chain, tol)
+    chain, threshold = found.chain, threshold_of(found.chain, tol)
     doubtful = found.doubtful.take(found.doubtful.residuals <= threshold)
-    if lanczos is not None and len(doubtful.energies):
-        kept = doubtful.take(localised(lanczos, doubtful))
-        levels = Ritz(*(np.concatenate(pair, -1) for pair in zip(levels, kept, strict=True)))
-        levels = levels.take(np.argsort(levels.energies, kind="stable")[: request.lowest])
+    kept = doubtful.take(localised(chain, doubtful))
+    levels = Ritz(*(np.concatenate(pair, -1) for pair in zip(found.levels, kept, strict=True)))
+    levels = levels.take(np.argsort(levels.energies, kind="stable")[: request.lowest])
     pairs = from_chain(chain, levels, tol)
     converged = pairs.residuals <= threshold
     notes = _notes(chain, request, len(converged), len(doubtful.energies), own_space)

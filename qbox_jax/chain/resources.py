@@ -1,0 +1,93 @@
+"""What a long run may use, and how much memory it will need."""
+
+import os
+import re
+from typing import Any, TypedDict
+
+import jax
+import numpy as np
+import psutil
+
+from ..arrays import one_of, positive
+from ..errors import InputError, MemoryLimitError
+from ..operators.problem import Problem
+
+_USUAL_MEMORY = 3e9
+_WORKING_BLOCKS = 8  # P, two Lanczos blocks, their copies for a second pass, and temporaries
+_WORKING_STATES = 3
+_UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+_UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+
+
+class Resources(TypedDict, total=False):
+    """Keywords that `tridiagonalize`, `solve` and `effective_hamiltonian` share.
+
+    Attributes:
+        memory: the limit for H and the vectors on each device, in bytes or as ``"2GB"``. Lanczos
+            vectors beyond it are dropped, and made again when states are needed. By default 3 GB,
+            or what the job needs if the machine has it.
+        precision: ``"double"`` or ``"single"``.
+        mesh: a ``jax.sharding.Mesh`` over which the rows of the vectors are spread.
+        checkpoint: a file in which the run saves itself, and from which it resumes.
+        progress: whether to show a bar. By default, in a long run on a terminal.
+    """
+
+    memory: float | str | None
+    precision: str
+    mesh: jax.sharding.Mesh | None
+    checkpoint: str | os.PathLike[str] | None
+    progress: bool | None
+
+
+def is_single(resources: Resources) -> bool:
+    """Check the keywords, and say whether they ask for single precision."""
+    for name in resources.keys() - Resources.__annotations__.keys():
+        raise TypeError(f"got an unexpected keyword argument {name!r}")
+    return (
+        one_of(resources.get("precision", "double"), ("double", "single"), "precision") == "single"
+    )
+
+
+def pose(H: Any, model_space: Any, resources: Resources, *, optional: bool = False) -> Problem:
+    single, host = is_single(resources), resources.get("mesh") is None
+    return Problem.of(H, model_space, optional=optional, single=single, host=host)
+
+
+def to_bytes(memory: Any) -> float:
+    if not isinstance(memory, str):
+        return positive(memory, "memory")
+    match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\d+)?)\s*([kmgt]i?)?b?\s*", memory.lower())
+    if match is None:
+        raise InputError(
+            f"memory must be a number of bytes or a size such as '2GB', not {memory!r}"
+        )
+    return positive(float(match[1]) * _UNITS[match[2] or ""], "memory")
+
+
+def in_words(size: float) -> str:
+    power = int(np.clip(np.log10(max(size, 1)) // 3, 0, 5))
+    return f"{size / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
+
+
+def machine_memory() -> float:
+    """What one device holds. Unlike the free memory it is the same in every run and process."""
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    return statistics.get("bytes_limit") or psutil.virtual_memory().total
+
+
+def working_memory(vector: float, dimension: int, states: int, operator: float) -> float:
+    """The bytes that a run needs if it keeps no Lanczos vectors."""
+    return operator + vector * (_WORKING_BLOCKS * dimension + _WORKING_STATES * states)
+
+
+def memory_limit(memory: Any, needed: float, job: str) -> float:
+    """The limit in bytes. A job that needs more is refused."""
+    if memory is None:
+        most, source = 0.8 * machine_memory(), "this machine can spare"
+    else:
+        most, source = to_bytes(memory), "the memory limit is"
+    if needed > most:
+        raise MemoryLimitError(
+            f"{job} needs about {in_words(needed)} of memory, but {source} {in_words(most)}"
+        )
+    return most if memory is not None else min(most, max(_USUAL_MEMORY, 2 * needed))

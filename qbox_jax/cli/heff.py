@@ -1,0 +1,121 @@
+"""``qbox-jax heff``: the effective Hamiltonian of a matrix."""
+
+import math
+import re
+from contextlib import redirect_stdout
+from io import StringIO
+from typing import Any
+
+import click
+
+import qbox_jax as qj
+
+from ..errors import InputError
+from . import options
+from .command import NOT_CONVERGED, Command
+from .output import check_destination, fields, print_json, print_table, suffix, working
+
+_LEVELS = re.compile(r"\s*[0-9]{1,18}\s*(,\s*[0-9]{1,18}\s*)*")
+_ENERGY = re.compile(r"\s*[-+]?([0-9]+\.[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*")
+
+
+@click.command(cls=Command)
+@options.model_space(required=True)
+@click.option(
+    "--states",
+    metavar="overlap|lowest|0,3",
+    help="The states that best span the model space (the default), the lowest, or level numbers.",
+)
+@click.option("--near", type=float, metavar="ENERGY", help="The states nearest to this energy.")
+@click.option("--non-hermitian", is_flag=True, help="The paper's form, not the Hermitian one.")
+@click.option(
+    "--tol",
+    default=1e-10,
+    show_default=True,
+    callback=options.positive,
+    help="The residual to reach, relative to the width of the spectrum.",
+)
+@options.depth("The greatest depth to try.")
+@click.option("-o", "--output", metavar="OUT", help="Write the matrix (.npy, .mtx) or all (.json).")
+@options.matrix_file
+@options.as_json
+def heff(
+    file: str,
+    triangle: bool,
+    key: str | None,
+    model_space: str,
+    states: str | None,
+    near: float | None,
+    non_hermitian: bool,
+    tol: float,
+    depth: int | None,
+    output: str | None,
+    as_json: bool,
+) -> None:
+    """Find the effective Hamiltonian of FILE in a model space.
+
+    It is a d x d matrix that has d true levels, in the order of the model space as given.
+
+    \b
+    Examples:
+      qbox-jax heff H.mtx --model-space 0,1
+      qbox-jax heff H.npy --model-space 0-3 --near -2.5 -o heff.npy
+    """
+    choice = _read_states(states, near)
+    check_destination(output, (".npy", ".mtx", ".json"), [file, model_space])
+    H = qj.load(file, triangle=triangle, key=key)
+    space = options.read_model_space(model_space, H.shape[0])
+    with working("Finding the effective Hamiltonian"):
+        result = qj.effective_hamiltonian(
+            H, space, states=choice, hermitian=not non_hermitian, tol=tol, depth=depth
+        )
+    if output is not None:
+        _write(output, result)
+    if as_json:
+        print_json(fields(result))
+    else:
+        _print_matrix(result.matrix)
+        print_table(result._table())
+    if not result.converged:
+        raise click.exceptions.Exit(NOT_CONVERGED)
+
+
+def _read_states(text: str | None, near: float | None) -> Any:
+    if near is not None:
+        if text is not None:
+            raise InputError("--states and --near each choose the states: give only one")
+        if not math.isfinite(near):
+            raise InputError(f"--near must be a finite energy, not {near}")
+        return near
+    if text is None or text in ("overlap", "lowest"):
+        return text or "overlap"
+    if _LEVELS.fullmatch(text):
+        return [int(part) for part in text.split(",")]
+    if _ENERGY.fullmatch(text):
+        return float(text)
+    raise InputError(
+        f"--states must be overlap, lowest, level numbers from 0 (as in 0,3) or an energy with a "
+        f"decimal point, not {text!r}; --near takes any energy"
+    )
+
+
+def _print_matrix(matrix: Any) -> None:
+    from ..report import Table, cells
+
+    columns = {str(k): cells(column, ".12g") for k, column in enumerate(matrix.T)}
+    rows = {"": cells(range(len(matrix)))}
+    print_table(Table("H_eff, in the order of the model space", rows | columns))
+    click.echo()
+
+
+def _write(path: str, result: Any) -> None:
+    from ..io.atomic import atomic_write
+    from ..io.matrices import write_matrix
+
+    if suffix(path) != ".json":
+        write_matrix(path, result.matrix)
+        return
+    with redirect_stdout(StringIO()) as text:
+        print_json(fields(result))
+    with atomic_write(path) as stream:
+        stream.write(text.getvalue().encode())

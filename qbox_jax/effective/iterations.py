@@ -1,0 +1,182 @@
+"""The classic iterations for H_eff, each with its history and a check of what it reached."""
+
+import dataclasses
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..arrays import Array, epsilon, is_traced, numeric, one_of, positive, warn, whole_number
+from ..boxes.pole_sum import poles_of
+from ..chain.block_chain import BlockChain, split_response
+from ..chain.steps import residual_limit
+from ..chain.truncation import leakage
+from ..errors import ConvergenceWarning, InputError
+from ..report import Report, Table, cells
+from . import schemes
+from .schemes import Breakdown, Star, Steps
+
+_SCHEMES = {
+    "self_consistent": schemes.self_consistent,
+    "krenciglowa_kuo": schemes.krenciglowa_kuo,
+    "lee_suzuki": schemes.lee_suzuki,
+    "extended_krenciglowa_kuo": schemes.extended_krenciglowa_kuo,
+    "zbox": schemes.zbox,
+}
+_ONE_ENERGY = ("lee_suzuki", "extended_krenciglowa_kuo")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Iteration(Report):
+    """Where an iteration ended. Every number is finite, whether it converged or not.
+
+    Attributes:
+        matrix: the last non-Hermitian H_eff, shape (d, d).
+        energies: its levels, ascending (their real parts, if it has not converged).
+        weights: <psi|P|psi> of each state.
+        residuals: |H psi - E psi| of each state, with what leaves the end of a truncated chain.
+        history: the levels after each step, shape (steps, d).
+        converged: whether ``matrix`` solves the decoupling equation of the whole H.
+        method: the name of the iteration.
+        notes: why it did not converge.
+    """
+
+    matrix: Array
+    energies: Array
+    weights: Array
+    residuals: Array
+    history: Array
+    converged: bool
+    method: str = dataclasses.field(metadata={"static": True})
+    notes: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+
+    def _table(self) -> Table:
+        outcome, steps = "converged" if self.converged else "not converged", len(self.history)
+        columns = {
+            "energy": cells(self.energies, ".13g"),
+            "weight in P": cells(self.weights, ".6g"),
+            "residual": cells(self.residuals, ".1e"),
+        }
+        title = f"Iteration {self.method}: {outcome} after {steps} step{'s' * (steps != 1)}"
+        return Table(title, columns, self.notes)
+
+
+def iterate(
+    chain: BlockChain,
+    method: str,
+    *,
+    start: Any = None,
+    tol: float = 1e-10,
+    max_iterations: int = 1000,
+) -> Iteration:
+    """Iterate towards the non-Hermitian H_eff. The method and the start decide which states it has.
+
+    This runs in NumPy. To choose the states, or for jit and derivatives, use
+    `effective_hamiltonian`.
+
+    Args:
+        chain: from `tridiagonalize`.
+        method: ``"self_consistent"`` (Section II), ``"krenciglowa_kuo"`` and
+            ``"extended_krenciglowa_kuo"`` tend to the states with most weight in P;
+            ``"lee_suzuki"`` to those nearest ``start``; ``"zbox"`` (Section V) to a level near the
+            start of each branch, whatever its weight.
+        start: one energy, or one for each branch, from the lowest up; by default the levels of PHP.
+            ``"lee_suzuki"`` and ``"extended_krenciglowa_kuo"`` expand Q about a single energy, by
+            default the mean of those levels.
+        tol: the residual to reach, relative to the width of the spectrum.
+        max_iterations: the most steps to take.
+    """
+    if is_traced(chain, start, tol):
+        raise InputError("iterate does not run under jit, vmap or grad: use effective_hamiltonian")
+    chain, _ = split_response(chain)
+    scheme = _SCHEMES[one_of(method, tuple(_SCHEMES), "method")]
+    most = whole_number(max_iterations, "max_iterations", 1)
+    star, unit = _star(chain, positive(tol, "tol")), float(chain.scale)
+    with np.errstate(all="ignore"):
+        last, history, fault = _run(star, scheme(star, _start(star, start, method, unit)), most)
+    residuals = last.residuals
+    if not chain.exhausted:
+        leaving = np.einsum("kij,jk->ki", leakage(chain, last.levels * unit).right, last.amplitudes)
+        residuals = np.hypot(residuals, np.linalg.norm(leaving / unit, axis=1))
+        if fault is None and not residuals.max() <= 2 * star.resolution:
+            fault = "it solves the truncated chain, but not H; allow a greater depth"
+    notes = () if fault is None else (f"the {method} iteration has not converged: {fault}",)
+    for note in notes:
+        warn(note, ConvergenceWarning)
+    weights = (abs(last.amplitudes) ** 2).sum(axis=0)
+    shown = last.matrix * unit, last.levels * unit, weights, residuals * unit, history * unit
+    return Iteration(*shown, fault is None, method, notes)
+
+
+def _star(chain: BlockChain, tol: float) -> Star:
+    """The pole form in double precision and in units of the chain's scale."""
+    poles, dtype = poles_of(chain), chain.diagonal.dtype
+    top, energies, vertices = (
+        np.asarray(part, np.result_type(part.dtype, np.float64)) / float(chain.scale)
+        for part in (poles.top, poles.energies, poles.vertices)
+    )
+    spread = np.ptp(np.concatenate([np.linalg.eigvalsh(top), energies]))
+    width = max(spread, 2 * np.linalg.norm(vertices, axis=0).max())
+    limit = float(residual_limit(1.0, width, tol, dtype))
+    return Star(top, energies, vertices, epsilon(float), limit / 2)
+
+
+def _start(star: Star, start: Any, method: str, unit: float) -> np.ndarray:
+    levels, single = np.linalg.eigvalsh(star.top), method in _ONE_ENERGY
+    if start is None:
+        return np.full_like(levels, levels.mean()) if single else levels
+    given = numeric(start, "start")
+    if given.dtype.kind not in "iuf" or given.shape not in ((), () if single else levels.shape):
+        each = "" if single else f", or {len(levels)} of them"
+        raise InputError(f"start must be one real energy{each} for {method!r}, not {start!r}")
+    return np.broadcast_to(given.astype(float) / unit, levels.shape)
+
+
+class _Checked(NamedTuple):
+    """A candidate for H_eff, and the states that its omega implies."""
+
+    matrix: np.ndarray
+    levels: np.ndarray
+    amplitudes: np.ndarray
+    residuals: np.ndarray
+
+
+def _check(star: Star, matrix: np.ndarray, levels: np.ndarray) -> _Checked:
+    """The Q rows of H (P + omega) = (P + omega) H_eff fix omega; the P rows are the test.
+
+    The residuals belong to orthonormal states, so a level found twice cannot pass as two.
+    """
+    omega = star.omega(matrix)
+    amplitudes = star.ritz(omega)[1]
+    residuals = np.linalg.norm((star.dressed(omega) - matrix) @ amplitudes, axis=0)
+    if not np.isfinite(residuals).all():
+        raise Breakdown("it overflowed; try another start")
+    return _Checked(matrix, np.sort(levels), amplitudes, residuals)
+
+
+def _run(star: Star, steps: Steps, most: int) -> tuple[_Checked, np.ndarray, str | None]:
+    """The last finite step, the history, and what went wrong if anything did."""
+    last, history = _check(star, star.top, np.linalg.eigvalsh(star.top)), []
+    fault: str | None = (
+        f"it was still moving after {most} steps; try more, another start or another method"
+    )
+    try:
+        for matrix, levels in itertools.islice(steps, most):
+            before, last = last, _check(star, matrix, levels)
+            history.append(levels)
+            independent = np.linalg.svdvals(last.amplitudes)[-1] > star.tiny**0.5
+            if independent and last.residuals.max() <= star.resolution:
+                fault = None
+                break
+            if len(history) > 1 and abs(matrix - before.matrix).max() <= 8 * star.tiny:
+                raise Breakdown(
+                    "it stopped at a pole of Q, or at states whose projections on the model space "
+                    "are dependent, and so solves no decoupling equation; try another start"
+                )
+    except Breakdown as error:
+        fault = str(error)
+    except (np.linalg.LinAlgError, ValueError):  # SciPy refuses infinities with a ValueError
+        fault = "a step was singular or overflowed; try another start"
+    return last, np.reshape(history, (-1, len(star.top))), fault
