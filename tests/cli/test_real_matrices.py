@@ -32,8 +32,7 @@ def test_lowest_six_equal_dense(run_json, data, name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_scan_is_finite(run, data, name):
-    cut = "--depth 200" if name == "poly.512.mtx" else ""  # its whole chain is slow to build
-    run(f"scan --model-space 0,1 {cut} -o scan.npz --plot scan.png", data / "matrices" / name)
+    run("scan --model-space 0,1 -o scan.npz --plot scan.png", data / "matrices" / name)
     with np.load("scan.npz") as saved:
         assert saved["f"].shape == (2001, 2)
         assert all(np.isfinite(values).all() for values in saved.values())

@@ -48,5 +48,5 @@ def test_large_matrix_gets_the_default_depth(run_json):
     hopping = scipy.sparse.eye_array(8193, k=1)
     scipy.sparse.save_npz("line.npz", (hopping + hopping.T).tocsr())
     result = run_json("scan line.npz --model-space 0 --points 5")
-    assert (result["depth"], result["exhausted"]) == (200, False)
-    assert "depth 200 was used" in result["notes"][0]
+    assert (result["depth"], result["exhausted"]) == (2048, False)
+    assert "depth 2048 was used" in result["notes"][0]
