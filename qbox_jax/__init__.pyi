@@ -13,6 +13,7 @@ from .boxes.qbox import vertex_series as vertex_series
 from .boxes.zbox import zbox as zbox
 from .boxes.zbox import zbox_derivative as zbox_derivative
 from .chain.block_chain import BlockChain as BlockChain
+from .chain.storage import load_chain as load_chain
 from .chain.tridiagonalize import tridiagonalize as tridiagonalize
 from .effective.hamiltonian import EffectiveHamiltonian as EffectiveHamiltonian
 from .effective.hamiltonian import effective_hamiltonian as effective_hamiltonian

@@ -12,7 +12,9 @@ import numpy as np
 
 from ..arrays import Array, adjoint, forbid_derivative, is_traced, whole_number
 from ..errors import InputError
+from ..io.source import PathLike
 from ..report import Report, Table
+from .snapshot import save_chain
 
 if TYPE_CHECKING:
     from .lanczos import Lanczos
@@ -45,8 +47,9 @@ class BlockChain(Report):
     size: int
     # Zeros whose derivative is that of H in the basis of the chain; None unless H was traced.
     _response: Array | None = None
-    # These two stay outside jit: a compiled function would keep the whole basis alive.
+    # These stay outside jit: a compiled function would keep the whole basis alive.
     _lanczos: Lanczos | None = None
+    _width: float | None = None  # of the spectrum, which tolerances refer to
     _cache: dict[str, Any] = dataclasses.field(default_factory=dict, init=False)
 
     @property
@@ -98,6 +101,15 @@ class BlockChain(Report):
             )
         self._lanczos.advance(depth)
         return self._lanczos.chain().truncate(depth)
+
+    def save(self, path: PathLike, *, vectors: bool | None = None) -> None:
+        """Write the chain to an .npz file, whole or not at all. `load_chain` reads it.
+
+        Args:
+            vectors: whether to add the model space and the last Lanczos vectors, with which the
+                loaded chain can grow and give states. By default, if the chain has them.
+        """
+        save_chain(path, self, vectors)
 
     def _table(self) -> Table:
         ranks = np.asarray(self.ranks)

@@ -11,14 +11,16 @@ import jax
 import numpy as np
 import threadpoolctl
 
-from ..arrays import Array, floating
+from ..arrays import Array, epsilon, floating
+from ..errors import InputError
 from ..operators.model_space import ModelSpace
 from ..operators.operator import Operator
 from .basis import accumulate
 from .block_chain import BlockChain
+from .checkpoint import Checkpoint
 from .front import Front, step
 from .layout import layout_for
-from .probe import probe
+from .probe import fingerprint, probe
 from .progress import progress_bar
 from .resources import Resources, is_single, memory_limit, working_memory
 from .steps import residual_limit
@@ -53,16 +55,41 @@ class Lanczos:
         orthogonal: bool = True,
     ) -> None:
         self.operator, self.space, self.tol, self.resources = operator, space, tol, resources
+        self.reorthogonalise = orthogonal
+        path = resources.get("checkpoint")
+        self._checkpoint = None if path is None else Checkpoint(path)
         dtype = floating(complex if space.is_complex else operator.dtype, is_single(resources))
         self.layout = layout_for(operator, dtype, resources.get("mesh"))
         spare = self.reserve(states)
         self.capacity = int(spare // (self.layout.vector_bytes * space.dimension))
         start = self.layout.place(space.vectors(dtype))
         self.probe = probe(self.layout, start)
-        sketch = self.layout.zeros(1) if orthogonal else None
-        blank = self.layout.zeros(space.dimension)
-        self.front = Front((), (), self.probe.norm, blank, start, (), sketch)
+        self.front = self.origin(start)
         self.fork: Front | None = None
+        self._kept, self._restored = 0, False
+        if self._checkpoint is not None:
+            self._checkpoint.resume(self)
+
+    def origin(self, start: Array | None = None) -> Front:
+        """The state before the first step."""
+        if start is None:
+            start = self.layout.place(self.space.vectors(self.layout.dtype))
+        sketch = self.layout.zeros(1) if self.reorthogonalise else None
+        blank = self.layout.zeros(self.space.dimension)
+        return Front((), (), self.probe.norm, blank, start, (), sketch)
+
+    def take_over(self, front: Front, fork: Front | None, kept: int) -> None:
+        """Go on from a saved run. If its basis was left out, ``fork`` is the origin."""
+        self.front, self.fork, self._kept, self._restored = front, fork, kept, True
+
+    @functools.cached_property
+    def fingerprint(self) -> np.ndarray:
+        return fingerprint(self.layout, self.space.dimension)
+
+    @property
+    def kept(self) -> int:
+        """How many blocks were kept when they were first made."""
+        return len(self.front.diagonal) if self.fork is None else self._kept
 
     @property
     def depth(self) -> int:
@@ -80,12 +107,13 @@ class Lanczos:
     def threshold(self) -> float:
         return residual_limit(self.front.scale, self.probe.width, self.tol, self.layout.dtype)
 
-    def reserve(self, states: int, blocks: int = 0) -> float:
+    def reserve(self, states: int, blocks: int = 0, job: str = "") -> float:
         """The bytes that are left beside some states and kept blocks, if those fit."""
         size, dimension, vector = self.operator.size, self.space.dimension, self.layout.vector_bytes
         needed = working_memory(vector, dimension, states, self.layout.operator_bytes)
         needed += vector * dimension * blocks
-        job = "exhausting a chain (give depth= or energies= for less)" if blocks else "a run"
+        if not job:
+            job = "exhausting a chain (give depth= or energies= for less)" if blocks else "a run"
         job += f" with n = {size:,}, d = {dimension}" + f" and {states:,} states" * bool(states)
         return memory_limit(self.resources.get("memory"), needed, job) - needed
 
@@ -93,12 +121,12 @@ class Lanczos:
         diagonal, coupling = np.array(self.front.diagonal), np.array(self.front.coupling)
         diagonal.flags.writeable = coupling.flags.writeable = False
         scale = np.asarray(self.front.scale or 1, diagonal.real.dtype)
-        size = self.operator.size
-        return BlockChain(diagonal, coupling[:-1], coupling[-1], scale, size, None, self)
+        size, width = self.operator.size, self.probe.width
+        return BlockChain(diagonal, coupling[:-1], coupling[-1], scale, size, None, self, width)
 
     def advance(self, depth: int) -> None:
         """Add subspaces up to a depth."""
-        with self._running() as show:
+        with self._running() as show, self._saving():
             self._advance(depth, lambda: show(f"depth {self.depth}", self.depth / max(depth, 1)))
 
     def deepen(
@@ -115,7 +143,7 @@ class Lanczos:
             limit = size if size <= 16_384 else max(12_000 // dimension, 50)
         target = limit if size <= _ALWAYS_EXHAUSTED else max(first, 48) // dimension
         done = 0.0
-        with self._running() as show:
+        with self._running() as show, self._saving():
             while True:
                 target = min(target, limit)
                 # A resumed run skips the depths that it has examined before.
@@ -146,17 +174,48 @@ class Lanczos:
         """At least so many blocks of the basis, in a second pass for those not kept."""
         yield from self.front.panels
         front = self.fork
+        if front is not None and len(front.diagonal) < self.kept:
+            self.reserve(0, min(blocks, self.kept), "rebuilding the basis of a saved chain")
         while front is not None and len(front.diagonal) < blocks:
-            yield front.current
-            front = step(front, self.layout, self.probe.width, self.tol, keep=False)
+            block, keep = front.current, len(front.diagonal) < self.kept
+            front = step(front, self.layout, self.probe.width, self.tol, keep=keep)
+            if self._restored:
+                self._check_repeated(front)
+            yield block
+
+    def _check_repeated(self, front: Front) -> None:
+        """Another machine rounds otherwise, and Lanczos can amplify that into another basis."""
+        depth = len(front.diagonal) - 1
+        difference = abs(front.coupling[depth] - self.front.coupling[depth]).max()
+        if difference > epsilon(self.layout.dtype) ** 0.25 * self.front.scale:
+            raise InputError(
+                f"the saved chain gives no states here: from depth {depth} on, its vectors are "
+                "not made again as they were, as on another machine or device. Start from H for "
+                "states; the chain alone still gives the levels"
+            )
 
     def _advance(self, depth: int, after_step: Callable[[], None]) -> None:
         while self.depth < depth and not self.exhausted:
-            keep = self.depth + 1 < self.capacity
+            keep = self.fork is None and self.depth + 1 < self.capacity
             if not keep and self.fork is None:
+                self._kept = self.depth + 1
                 self.fork = self.front._replace(sketch=None)
             self.front = step(self.front, self.layout, self.probe.width, self.tol, keep=keep)
+            if self._checkpoint is not None:
+                self._checkpoint.save_if_due(self)
             after_step()
+
+    @contextmanager
+    def _saving(self) -> Iterator[None]:
+        """A step replaces ``front`` in one assignment, so an interrupt always finds it whole."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            if self._checkpoint is not None:
+                self._checkpoint.save(self)
+            raise
+        if self._checkpoint is not None:
+            self._checkpoint.save(self)
 
     @contextmanager
     def _running(self) -> Iterator[Callable[[str, float], None]]:

@@ -8,15 +8,14 @@ import numpy as np
 from ..arrays import Array, epsilon
 from ..errors import InputError
 from .layout import Layout
-from .steps import gram, measure
+from .steps import measure
+
+_ROWS_PER_SUM = 64
 
 
 class Probe(NamedTuple):
     norm: float
     width: float  # the standard deviation of the spectrum
-    # Overlaps of the random vectors, equal up to rounding for the same H, and for the same P.
-    of_H: np.ndarray
-    of_model_space: np.ndarray
 
 
 def probe(layout: Layout, start: Array) -> Probe:
@@ -44,4 +43,29 @@ def probe(layout: Layout, start: Array) -> Probe:
             f"H is not Hermitian: <x|H|y> and <y|H|x>* differ by {defect / norm:.1e} "
             "(relative) for random vectors"
         )
-    return Probe(norm, width, np.asarray(gram(vectors, product)), np.asarray(gram(vectors, start)))
+    return Probe(norm, width)
+
+
+def fingerprint(layout: Layout, columns: int) -> np.ndarray:
+    """Short sums over H times a fixed vector, equal up to rounding however H is stored.
+
+    One sum over all rows would drown the change of one element in rounding when n is large. No
+    weight is near zero, so every element counts. ``columns`` is a width that is compiled already.
+    """
+    size = layout.operator.size
+    # Files depend on these numbers, and only the legacy generator promises never to change them.
+    weights = np.random.RandomState(0).uniform(-0.5, 0.5, size)
+    weights += np.copysign(0.5, weights)
+    block = np.repeat(weights.astype(layout.dtype)[:, None], columns, axis=1)
+    product = np.asarray(layout.trim(layout.multiply(layout.place(block))))[:, 0]
+    # These keep the changes of H_ij and H_ji from cancelling, be they real or imaginary.
+    phases = np.resize(np.exp(1j * np.pi * np.arange(_ROWS_PER_SUM) / _ROWS_PER_SUM), size)
+    return np.add.reduceat(phases * weights * product, np.arange(0, size, _ROWS_PER_SUM))
+
+
+def fingerprint_length(size: int) -> int:
+    return -(-size // _ROWS_PER_SUM)
+
+
+def same_fingerprint(one: np.ndarray, other: np.ndarray, norm: float, dtype: np.dtype) -> bool:
+    return bool(abs(one - other).max() <= 256 * epsilon(dtype) * max(abs(one).max(), norm))

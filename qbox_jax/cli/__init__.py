@@ -3,6 +3,7 @@
 import click
 
 from .. import __version__
+from .chain import chain
 from .heff import heff
 from .paper import paper
 from .scan import scan
@@ -10,7 +11,8 @@ from .solve import solve
 
 
 @click.group(
-    commands=[heff, paper, scan, solve], context_settings={"help_option_names": ["-h", "--help"]}
+    commands=[chain, heff, paper, scan, solve],
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="qbox-jax")
 def main() -> None:

@@ -13,6 +13,7 @@ import qbox_jax as qj
 from ..errors import InputError
 from . import options
 from .command import NOT_CONVERGED, Command
+from .inputs import check_checkpoint, read_problem
 from .output import check_destination, fields, print_json, print_table, suffix, working
 
 _LEVELS = re.compile(r"\s*[0-9]{1,18}\s*(,\s*[0-9]{1,18}\s*)*")
@@ -20,7 +21,7 @@ _ENERGY = re.compile(r"\s*[-+]?([0-9]+\.[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*")
 
 
 @click.command(cls=Command)
-@options.model_space(required=True)
+@options.model_space
 @click.option(
     "--states",
     metavar="overlap|lowest|0,3",
@@ -38,23 +39,27 @@ _ENERGY = re.compile(r"\s*[-+]?([0-9]+\.[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*")
 @options.depth("The greatest depth to try.")
 @click.option("-o", "--output", metavar="OUT", help="Write the matrix (.npy, .mtx) or all (.json).")
 @options.matrix_file
+@options.resources
 @options.as_json
 def heff(
     file: str,
     triangle: bool,
     key: str | None,
-    model_space: str,
+    model_space: str | None,
     states: str | None,
     near: float | None,
     non_hermitian: bool,
     tol: float,
     depth: int | None,
     output: str | None,
+    resources: Any,
     as_json: bool,
 ) -> None:
     """Find the effective Hamiltonian of FILE in a model space.
 
-    It is a d x d matrix that has d true levels, in the order of the model space as given.
+    FILE is a matrix, which needs --model-space, or a saved chain.
+
+    H_eff is a d x d matrix that has d true levels, in the order of the model space as given.
 
     \b
     Examples:
@@ -63,11 +68,11 @@ def heff(
     """
     choice = _read_states(states, near)
     check_destination(output, (".npy", ".mtx", ".json"), [file, model_space])
-    H = qj.load(file, triangle=triangle, key=key)
-    space = options.read_model_space(model_space, H.shape[0])
+    check_checkpoint(resources, [file, model_space], [output])
+    H, space = read_problem(file, triangle, key, model_space, depth)
     with working("Finding the effective Hamiltonian"):
         result = qj.effective_hamiltonian(
-            H, space, states=choice, hermitian=not non_hermitian, tol=tol, depth=depth
+            H, space, states=choice, hermitian=not non_hermitian, tol=tol, depth=depth, **resources
         )
     if output is not None:
         _write(output, result)

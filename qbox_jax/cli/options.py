@@ -1,9 +1,11 @@
 """Options that several commands share, and how their values are read."""
 
+import functools
 import math
 import os
 import re
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import click
@@ -12,6 +14,7 @@ from ..errors import InputError
 from .output import note
 
 _INDEX = re.compile(r"\s*(-?[0-9]{1,18})\s*(?:-\s*([0-9]{1,18})\s*)?")
+_DEVICE = re.compile(r"(cpu|gpu|tpu)(?::([0-9]{1,9}))?")
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
@@ -44,13 +47,67 @@ def matrix_file(command: Callable[..., None]) -> Callable[..., None]:
     return click.argument("file", type=click.Path(readable=False))(command)
 
 
-def model_space(*, required: bool) -> Decorator:
-    return click.option(
-        "--model-space",
-        required=required,
-        metavar="INDICES|FILE",
-        help="Rows of H counted from 0, as 0,1 or 0-3,7; or a file of indices or column vectors.",
+model_space = click.option(
+    "--model-space",
+    metavar="INDICES|FILE",
+    help="Rows of H counted from 0, as 0,1 or 0-3,7; or a file of indices or column vectors.",
+)
+
+
+def resources(command: Callable[..., None]) -> Callable[..., None]:
+    """--memory, --precision, --device and --checkpoint.
+
+    The command runs on the device, and gets those of the others that were given as ``resources``,
+    a dict of keywords for the library. It should pass that to `inputs.check_checkpoint`.
+    """
+
+    @click.option(
+        "--memory",
+        metavar="SIZE",
+        help="The limit for H and the vectors, as 2GB.  [default: 3GB, or what the job needs]",
     )
+    @click.option(
+        "--precision",
+        type=click.Choice(["double", "single"]),
+        help="Of H and the vectors.  [default: double]",
+    )
+    @click.option("--device", metavar="cpu|gpu|tpu[:N]", help="Where JAX computes.")
+    @click.option("--checkpoint", metavar="FILE", help="Save the run here, and resume from here.")
+    @functools.wraps(command)
+    def run(device: str | None, **arguments: Any) -> None:
+        from ..chain.resources import to_bytes
+
+        values = {name: arguments.pop(name) for name in ("memory", "precision", "checkpoint")}
+        given = {name: value for name, value in values.items() if value is not None}
+        if "memory" in given:
+            to_bytes(given["memory"])  # before a large matrix is read
+        with _on_device(device):
+            command(resources=given, **arguments)
+
+    return run
+
+
+def _on_device(name: str | None) -> AbstractContextManager[Any]:
+    import jax
+
+    if name is None:
+        return nullcontext()
+    if (match := _DEVICE.fullmatch(name.lower())) is None:
+        raise InputError(f"--device must be cpu, gpu or tpu, or one of them as gpu:1, not {name!r}")
+    kind, number = match[1], int(match[2] or 0)
+    try:
+        devices = jax.local_devices(backend=kind)
+    except RuntimeError:
+        advice = {
+            "gpu": "; for NVIDIA's, install the cuda extra: pip install 'qbox-jax[cuda]'",
+            "tpu": "; it needs pip install 'jax[tpu]'",
+        }
+        raise InputError(
+            f"--device {name}: JAX finds no {kind.upper()}{advice.get(kind, '')}"
+        ) from None
+    if number >= len(devices):
+        raise InputError(f"--device {name}: the last such device is {kind}:{len(devices) - 1}")
+    return jax.default_device(devices[number])
 
 
 def window(text: str) -> Decorator:

@@ -43,17 +43,26 @@ def _noted() -> set[str]:
 
 @contextmanager
 def working(text: str) -> Iterator[None]:
-    """Show a moving bar and the time taken, on a terminal only."""
+    """Show a bar and the time taken, on a terminal only. A Lanczos run inside reports to it."""
     if not sys.stderr.isatty():
         yield
         return
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
+    from ..chain.progress import reporting_to
+
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
     with Progress(*columns, console=Console(stderr=True), transient=True) as progress:
-        progress.add_task(printable(text), total=None)
-        yield
+        task = progress.add_task(printable(text), total=None)
+
+        def show(stage: str, fraction: float) -> None:
+            # Short of 1, at which rich would stop the clock before the next stage.
+            description, done = f"{printable(text)}: {stage}", min(fraction, 0.999)
+            progress.update(task, description=description, total=1, completed=done)
+
+        with reporting_to(show):
+            yield
 
 
 def print_table(table: Table) -> None:

@@ -13,6 +13,7 @@ import qbox_jax as qj
 from ..errors import InputError
 from . import options
 from .command import Command
+from .inputs import check_checkpoint, read_problem
 from .output import (
     FIGURE_SUFFIXES,
     check_destination,
@@ -29,7 +30,7 @@ DEFAULT_STATES = 2048
 
 
 @click.command(cls=Command)
-@options.model_space(required=True)
+@options.model_space
 @options.window("Scan from A to B.  [default: the chain's whole spectrum]")
 @click.option(
     "--points",
@@ -66,12 +67,13 @@ DEFAULT_STATES = 2048
 @click.option("-o", "--output", metavar="OUT.csv|.npz", help="Write the energies, F, dF, g and f.")
 @click.option("--plot", metavar="OUT.png|.pdf|.svg", help="Draw f, with levels and poles marked.")
 @options.matrix_file
+@options.resources
 @options.as_json
 def scan(
     file: str,
     triangle: bool,
     key: str | None,
-    model_space: str,
+    model_space: str | None,
     window: tuple[float, float] | None,
     points: int,
     depth: int | None,
@@ -80,11 +82,14 @@ def scan(
     method: str,
     output: str | None,
     plot: str | None,
+    resources: Any,
     as_json: bool,
 ) -> None:
     """Compute F, dF/dE, g and f on a grid of energies.
 
-    f peaks at the levels of the matrix in FILE. A level with little weight in the model space
+    FILE is a matrix, which needs --model-space, or a saved chain.
+
+    f peaks at the levels of the matrix. A level with little weight in the model space
     makes a peak too narrow for any grid: `qbox-jax solve` finds them all.
 
     \b
@@ -101,16 +106,18 @@ def scan(
         raise InputError(f"a scan needs a window of finite, non-zero width, not {window}")
     check_destination(output, (".csv", ".npz"), [file, model_space])
     check_destination(plot, FIGURE_SUFFIXES, [file, model_space])
-    H = qj.load(file, triangle=triangle, key=key)
-    size = H.shape[0]
-    space = options.read_model_space(model_space, size)
-    dimension = ModelSpace(space, size).dimension
-    _check_size(points, dimension)
-    cut_by_default = depth is None and size > DEFAULT_STATES
-    with working("Tridiagonalising"):
-        chain = qj.tridiagonalize(
-            H, space, max(DEFAULT_STATES // dimension, 1) if cut_by_default else depth
-        )
+    check_checkpoint(resources, [file, model_space], [output, plot])
+    H, space = read_problem(file, triangle, key, model_space, depth)
+    if isinstance(H, qj.BlockChain):
+        _check_size(points, H.dimension)
+        chain, cut_by_default = H if depth is None else H.truncate(depth), False
+    else:
+        dimension = ModelSpace(space, H.shape[0]).dimension
+        _check_size(points, dimension)
+        if cut_by_default := depth is None and H.shape[0] > DEFAULT_STATES:
+            depth = max(DEFAULT_STATES // dimension, 1)
+        with working("Tridiagonalising"):
+            chain = qj.tridiagonalize(H, space, depth, **resources)
     with working("Scanning"):
         levels = BandedChain(chain).values if window is None or plot is not None else None
         energies = np.linspace(*(window or _span(levels)), points)

@@ -1,16 +1,20 @@
 """``qbox-jax solve``: the levels of a matrix."""
 
+from typing import Any
+
 import click
 
 import qbox_jax as qj
 
+from ..errors import InputError
 from . import options
 from .command import NOT_CONVERGED, Command
+from .inputs import check_checkpoint, read_problem
 from .output import check_destination, fields, print_json, print_table, working
 
 
 @click.command(cls=Command)
-@options.model_space(required=False)
+@options.model_space
 @click.option("--lowest", type=click.IntRange(min=1), metavar="K", help="The lowest K levels.")
 @options.window("The levels from A to B.")
 @click.option(
@@ -23,6 +27,7 @@ from .output import check_destination, fields, print_json, print_table, working
 @options.depth("The greatest depth to try.")
 @click.option("--states", metavar="OUT.npy", help="Write the states, one a column.")
 @options.matrix_file
+@options.resources
 @options.as_json
 def solve(
     file: str,
@@ -34,9 +39,10 @@ def solve(
     tol: float,
     depth: int | None,
     states: str | None,
+    resources: Any,
     as_json: bool,
 ) -> None:
-    """Find the levels of the Hermitian matrix in FILE.
+    """Find the levels of the Hermitian matrix or saved chain in FILE.
 
     With a model space, the levels coupled to it are found; without one, the levels of H whatever
     its symmetries. With neither --lowest nor --window, all of them.
@@ -51,10 +57,14 @@ def solve(
     from ..io.atomic import atomic_write
 
     check_destination(states, (".npy",), [file, model_space])
-    H = qj.load(file, triangle=triangle, key=key)
-    space = options.read_model_space(model_space, H.shape[0])
+    check_checkpoint(resources, [file, model_space], [states])
+    H, space = read_problem(file, triangle, key, model_space, depth, optional=True)
+    if states is not None and isinstance(H, qj.BlockChain):
+        raise InputError(f"--states needs H, and {file} is a saved chain: give the matrix as FILE")
     with working("Finding levels"):
-        spectrum = qj.solve(H, space, lowest=lowest, window=window, tol=tol, depth=depth)
+        spectrum = qj.solve(
+            H, space, lowest=lowest, window=window, tol=tol, depth=depth, **resources
+        )
     if states is not None:
         with atomic_write(states) as stream:
             np.save(stream, np.asarray(spectrum.states))

@@ -3,6 +3,7 @@
 import os
 import secrets
 import shutil
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -38,6 +39,19 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         os.replace(file.name, target)
 
 
+def remove_leftovers(path: PathLike) -> None:
+    """Delete what a process that was killed while it wrote `path` left behind."""
+    target = Path(os.path.realpath(path))
+    with suppress(OSError):
+        for leftover in target.parent.glob(f"{_prefix(target)}*.part"):
+            leftover.unlink()
+
+
+def _prefix(target: Path) -> str:
+    """Stands for the name, which may itself be as long as a name can be."""
+    return f".{zlib.crc32(os.fsencode(target.name)):08x}-"
+
+
 @contextmanager
 def _beside(path: PathLike) -> Iterator[tuple[BinaryIO, Path]]:
     """A temporary file in the folder of `path`, and where `path` leads."""
@@ -51,7 +65,7 @@ def _beside(path: PathLike) -> Iterator[tuple[BinaryIO, Path]]:
             raise InputError(f"{path}: is a pipe or a device, not a file")
         if target.exists() and not os.access(target, os.W_OK):
             raise InputError(f"{path}: cannot be written: the file is read-only")
-        temporary = target.with_name(f".{secrets.token_hex(8)}.part")
+        temporary = target.with_name(f"{_prefix(target)}{secrets.token_hex(8)}.part")
         try:
             with open(temporary, "xb") as file:
                 yield file, target

@@ -3,7 +3,8 @@
 import io
 import math
 import zipfile
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from typing import IO, BinaryIO
 
 import numpy as np
@@ -20,9 +21,15 @@ CHAIN_MEMBER = "qbox_jax_chain"
 
 def read_npz(path: PathLike) -> dict[str, np.ndarray]:
     """Every array of an .npz file, by name."""
-    with open_source(path) as stream, damage_in("the .npz file"):
-        archive = _Archive(stream)
+    with open_npz(path) as archive:
         return {name: archive.read(name) for name in archive.members}
+
+
+@contextmanager
+def open_npz(path: PathLike) -> Iterator["Archive"]:
+    """Yield an .npz file whose arrays are read one at a time. Errors get the file's name."""
+    with open_source(path) as stream, damage_in("the .npz file"):
+        yield Archive(stream)
 
 
 def is_chain_file(path: PathLike) -> bool:
@@ -43,9 +50,9 @@ def read_npy_matrix(stream: BinaryIO) -> np.ndarray:
 def read_npz_matrix(stream: BinaryIO, key: str | None) -> Matrix:
     """The sparse matrix of an .npz file, its only array, or the array named `key`."""
     with damage_in("the .npz file"):
-        archive = _Archive(stream)
+        archive = Archive(stream)
         if CHAIN_MEMBER in archive.members:
-            raise InputError("this is a saved chain, not a matrix")
+            raise InputError("this is a saved chain, not a matrix; qj.load_chain reads it")
         if key is None and {"format", "shape", "data"} <= archive.members.keys():
             parts = {name: archive.read(name) for name in archive.members}
             return build_sparse(parts["format"].astype(str).item(), parts)
@@ -64,7 +71,7 @@ def choose(names: Collection[str], key: str | None) -> str:
     return next(iter(names)) if key is None else key
 
 
-class _Archive:
+class Archive:
     def __init__(self, stream: BinaryIO) -> None:
         self._size, self._unpacked = size_of(stream), 0
         self._zip = zipfile.ZipFile(stream)

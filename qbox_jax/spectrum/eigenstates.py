@@ -24,7 +24,7 @@ class Eigenstates(NamedTuple):
 
 def threshold_of(chain: BlockChain, tol: float) -> float:
     scale = float(chain.scale)
-    width = scale if chain._lanczos is None else chain._lanczos.probe.width
+    width = scale if chain._width is None else chain._width
     return residual_limit(scale, width, tol, chain.scale.dtype)
 
 
