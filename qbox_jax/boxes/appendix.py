@@ -39,13 +39,13 @@ def appendix_a(links: Links, energy: Array) -> tuple[tuple[Array, ...], Array]:
     def descend(carry: tuple[Series, Growth], link: Link) -> tuple[tuple[Series, Growth], None]:
         below, growth = carry
         propagator = _propagator(link, energy, below, links.scale)
-        growth = growth.descend(propagator[0], link)
-        return (_between(link.up, propagator, link.down), growth), None
+        dressing = _between(link.up, propagator, link.down)
+        return (dressing, growth.descend(propagator[0], dressing[2], link)), None
 
     zero, _, growth = links.start(energy)
     start = (zero, zero, zero), growth
     (below, growth), _ = lax.scan(descend, start, links.stacked, reverse=True)
-    return _box(links, below), growth.worst
+    return _box(links, below), growth.with_decay(below[2], 2, links)
 
 
 def appendix_b(links: Links, energy: Array) -> tuple[tuple[Array, ...], Array]:

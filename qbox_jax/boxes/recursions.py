@@ -63,11 +63,18 @@ class Growth(NamedTuple):
 
     worst: Array
     last: Array
-    term: Array  # the largest term of the ascending series
+    term: Array  # the largest term of the series, or highest derivative in the fraction
 
-    def descend(self, propagator: Small, link: Link) -> "Growth":
+    def descend(self, propagator: Small, highest: Small, link: Link) -> "Growth":
         worst = jnp.maximum(self.worst, self.last)
-        return Growth(worst, propagator.largest() * link.strength, self.term)
+        term = jnp.maximum(self.term, _per_coupling(highest, link.strength))
+        return Growth(worst, propagator.largest() * link.strength, term)
+
+    def with_decay(self, highest: Small, order: int, links: Links) -> Array:
+        """The growth, or what a derivative lost by rising and falling over several steps."""
+        last = _per_coupling(highest, links.stacked.strength[:1].sum())
+        fall = self.term / jnp.where(last > 0, last, jnp.inf)
+        return jnp.maximum(self.worst, fall ** (1 / (order + 1)))
 
     def ascend(self, propagator: Small, term: Small, link: Link) -> "Growth":
         worst = jnp.maximum(self.worst, self.last * link.strength)
@@ -76,6 +83,10 @@ class Growth(NamedTuple):
     def with_cancellation(self, total: Small) -> Array:
         """The growth, or the factor by which the terms cancel in their sum if that is larger."""
         return jnp.maximum(self.worst, self.term / jnp.where(self.term > 0, total.largest(), 1))
+
+
+def _per_coupling(dressing: Small, strength: Array) -> Array:
+    return dressing.largest() / jnp.where(strength > 0, strength, 1) ** 2
 
 
 def continued_fraction(links: Links, energy: Array, order: int) -> tuple[tuple[Array, ...], Array]:
@@ -95,12 +106,13 @@ def continued_fraction(links: Links, energy: Array, order: int) -> tuple[tuple[A
             return link.up @ propagator @ link.down, propagator
 
         coefficients, propagator = taylor(dressing, jnp.zeros((), energy.dtype), order)
-        return (coefficients, growth.descend(propagator, link)), None
+        return (coefficients, growth.descend(propagator, coefficients[-1], link)), None
 
     zero, _, growth = links.start(energy)
     start = (zero,) * (order + 1), growth
     ((below, *slopes), growth), _ = lax.scan(descend, start, links.stacked, reverse=True)
-    return tuple(x.array() for x in (links.top + below, *slopes)), growth.worst
+    loss = growth.with_decay([below, *slopes][-1], order, links)
+    return tuple(x.array() for x in (links.top + below, *slopes)), loss
 
 
 class Term(NamedTuple):

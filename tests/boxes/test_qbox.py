@@ -274,3 +274,17 @@ def test_series_warns_at_a_level_of_a_shortened_chain():
 def test_bad_input(arguments, message):
     with pytest.raises(qj.InputError, match=message):
         qj.qbox_derivatives(**{"chain": problem(2)[1], "E": 0.0, **arguments})
+
+
+@pytest.mark.parametrize("via", ["autodiff", "appendix"])
+def test_the_continued_fraction_keeps_q2_across_the_papers_spectrum(via):
+    """Where the couplings vary along the chain, digits are lost over several mild steps."""
+    matrix = qj.models.suzuki()
+    poles, states = np.linalg.eigh(matrix[2:, 2:])
+    energies = np.linspace(-1, 30, 4001)
+    energies = energies[abs(energies[:, None] - poles).min(axis=1) > 0.05]
+    vertices = matrix[:2, 2:] @ states
+    exact = np.einsum("iq,eq,jq->eij", vertices, (energies[:, None] - poles) ** -3, vertices)
+    chain = qj.tridiagonalize(matrix, [0, 1])
+    Q2 = qj.qbox_derivatives(chain, energies, "continued_fraction", via).Q2
+    assert (abs(Q2 - exact).max(axis=(1, 2)) < 1e-10 * abs(exact).max(axis=(1, 2))).all()

@@ -110,10 +110,10 @@ def test_a_cycle_through_a_pole(method):
 
 def test_a_short_chain_is_not_converged():
     matrix = np.diag(np.r_[0, 1, 5:45]) + 0.5 * random_hermitian(42)
-    chain = qj.tridiagonalize(matrix, [0, 1], 19)
+    chain = qj.tridiagonalize(matrix, [0, 1])
     with pytest.warns(qj.ConvergenceWarning, match="greater depth"):
         assert not qj.iterate(chain.truncate(3), "zbox").converged
-    long = qj.iterate(chain, "zbox", tol=1e-8)
+    long = qj.iterate(chain, "zbox")
     assert long.converged
     assert_allclose(long.energies, np.linalg.eigvalsh(matrix)[:2], atol=1e-10)
 
