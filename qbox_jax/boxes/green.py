@@ -14,8 +14,10 @@ from ..errors import InputError
 from .batching import as_energies, in_chunks, shaped
 from .dispatch import chunk_length
 from .qbox import qbox
+from .shares import over_shares
 
 
+@over_shares
 def green(chain: BlockChain, E: Any, method: str = "auto") -> Array:
     """G(E) = (E - Q(E))^-1 = P (E - H)^-1 P, with shape ``E.shape + (d, d)``.
 
@@ -37,6 +39,7 @@ def _probed(chain: BlockChain) -> BlockChain:
     return BlockChain(diagonal, coupling, chain.tail, chain.scale, chain.size + chain.dimension)
 
 
+@over_shares
 def self_energy(chain: BlockChain, E: Any, method: str = "auto") -> Array:
     """Sigma(E) = Q(E) - PHP, with shape ``E.shape + (d, d)``.
 
@@ -56,6 +59,7 @@ def _without_top(chain: BlockChain) -> BlockChain:
     return dataclasses.replace(chain, diagonal=xp.concatenate([0 * blocks[:1], blocks[1:]]))
 
 
+@over_shares
 def spectral_function(chain: BlockChain, energies: Any, eta: Any, method: str = "auto") -> Array:
     """A(E) = (G^H - G) / (2 pi i) at E + i eta: Hermitian, of shape ``energies.shape + (d, d)``.
 
@@ -69,6 +73,7 @@ def spectral_function(chain: BlockChain, energies: Any, eta: Any, method: str = 
     return (adjoint(G) - G) / (2j * math.pi)
 
 
+@over_shares
 def qbox_error(chain: BlockChain, E: Any) -> Array:
     """How far ``qbox(chain, E)`` is from the Q box of the whole H: a 2-norm, of shape ``E.shape``.
 

@@ -16,6 +16,7 @@ from .dispatch import choose_method, chunk_length, expansion
 from .pole_sum import poles_of
 from .recursions import Links, ascending_series
 from .response import with_response
+from .shares import over_shares
 
 
 class QBoxDerivatives(NamedTuple):
@@ -26,12 +27,13 @@ class QBoxDerivatives(NamedTuple):
     Q2: Array
 
 
+@over_shares
 def qbox(chain: BlockChain, E: Any, method: str = "auto") -> Array:
     """The Q box at real or complex energies, with shape ``E.shape + (d, d)``.
 
     Args:
         chain: from `tridiagonalize`. ``chain.truncate(k)`` gives the paper's K_max = k.
-        E: one energy, or an array of any shape.
+        E: one energy, or an array of any shape. If it is sharded, so are the work and the result.
         method: ``"continued_fraction"`` (Section III C), ``"vertex"`` (Section III D),
             ``"poles"``, or ``"auto"`` for the cheapest. An energy at which a recursion meets a
             nearly singular pivot is redone by a stable method.
@@ -43,6 +45,7 @@ def qbox(chain: BlockChain, E: Any, method: str = "auto") -> Array:
     return shaped(with_response(values, chain, response, energies.ravel())[0], energies.shape)
 
 
+@over_shares
 def qbox_derivatives(
     chain: BlockChain, E: Any, method: str = "auto", via: str = "autodiff"
 ) -> QBoxDerivatives:
@@ -91,6 +94,7 @@ class VertexSeries(Report):
         return Table("VertexSeries: the size of each term", columns)
 
 
+@over_shares
 def vertex_series(chain: BlockChain, E: Any) -> VertexSeries:
     """The terms of Q in renormalised vertices and propagators (Section III D).
 

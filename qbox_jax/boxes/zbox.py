@@ -20,18 +20,21 @@ from .dispatch import choose_method, chunk_length, expansion, poles_are_cheaper
 from .frames import Frame, deflated_frame, direct_frame, swept_frame
 from .pole_sum import Poles, poles_of
 from .recursions import Links
+from .shares import over_shares
 
 Source: TypeAlias = Poles | BlockChain
 Reader: TypeAlias = Callable[[Array, Frame, Frame], tuple[Any, Array, Array]]
 """From E, a frame and its derivative: a result, |S^-1|, and the size of Z - E."""
 
 
+@over_shares
 def zbox(chain: BlockChain, E: Any, method: str = "auto") -> Array:
     """The Z box at real or complex energies, with shape ``E.shape + (d, d)``."""
     energies = as_energies(E, require_chain(chain).scale.dtype)
     return read_frames(chain, energies, method, _value)
 
 
+@over_shares
 def zbox_derivative(chain: BlockChain, E: Any, method: str = "auto") -> Array:
     """dZ/dE = 2 (1 - Q1)^-1 Q2 (Z - E), with shape ``E.shape + (d, d)``."""
     energies = as_energies(E, require_chain(chain).scale.dtype)

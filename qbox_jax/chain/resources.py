@@ -11,6 +11,7 @@ import psutil
 from ..arrays import one_of, positive
 from ..errors import InputError, MemoryLimitError
 from ..operators.problem import Problem
+from ..operators.rows import checked_mesh
 
 _USUAL_MEMORY = 3e9
 _WORKING_BLOCKS = 8  # P, two Lanczos blocks, their copies for a second pass, and temporaries
@@ -27,7 +28,8 @@ class Resources(TypedDict, total=False):
             vectors beyond it are dropped, and made again when states are needed. By default 3 GB,
             or what the job needs if the machine has it.
         precision: ``"double"`` or ``"single"``.
-        mesh: a ``jax.sharding.Mesh`` over which the rows of the vectors are spread.
+        mesh: a ``jax.sharding.Mesh`` over whose devices the rows of H and of the vectors are
+            spread. If it spans processes, each must make the same call.
         checkpoint: a file in which the run saves itself, and from which it resumes.
         progress: whether to show a bar. By default, in a long run on a terminal.
     """
@@ -48,9 +50,12 @@ def is_single(resources: Resources) -> bool:
     )
 
 
-def pose(H: Any, model_space: Any, resources: Resources, *, optional: bool = False) -> Problem:
-    single, host = is_single(resources), resources.get("mesh") is None
-    return Problem.of(H, model_space, optional=optional, single=single, host=host)
+def pose(
+    H: Any, model_space: Any, resources: Resources, *, optional: bool = False, host: bool = True
+) -> Problem:
+    single, mesh = is_single(resources), resources.get("mesh")
+    mesh = None if mesh is None else checked_mesh(mesh)
+    return Problem.of(H, model_space, optional=optional, single=single, host=host, mesh=mesh)
 
 
 def to_bytes(memory: Any) -> float:
@@ -70,7 +75,7 @@ def in_words(size: float) -> str:
 
 
 def machine_memory() -> float:
-    """What one device holds. Unlike the free memory it is the same in every run and process."""
+    """What one device holds. Unlike the free memory it is the same in every run."""
     statistics = jax.local_devices()[0].memory_stats() or {}
     return statistics.get("bytes_limit") or psutil.virtual_memory().total
 
@@ -80,10 +85,10 @@ def working_memory(vector: float, dimension: int, states: int, operator: float) 
     return operator + vector * (_WORKING_BLOCKS * dimension + _WORKING_STATES * states)
 
 
-def memory_limit(memory: Any, needed: float, job: str) -> float:
-    """The limit in bytes. A job that needs more is refused."""
+def memory_limit(memory: Any, needed: float, job: str, device: float | None = None) -> float:
+    """The limit in bytes, on a device that holds so many. A job that needs more is refused."""
     if memory is None:
-        most, source = 0.8 * machine_memory(), "this machine can spare"
+        most, source = 0.8 * (device or machine_memory()), "this machine can spare"
     else:
         most, source = to_bytes(memory), "the memory limit is"
     if needed > most:

@@ -189,10 +189,11 @@ def effective_hamiltonian(
         if model_space is not None:
             raise InputError("a chain has its model space already: give none")
         return _of_chain(H if depth is None else H.truncate(depth), states, hermitian, tol)
-    problem = pose(H, model_space, resources)
+    states = frozen(states) if is_traced(states) else states
+    problem = pose(H, model_space, resources, host=not is_traced(states))
     assert problem.space is not None
     assert problem.live_space is not None
-    choice = Choice.of(frozen(states) if is_traced(states) else states, problem.space.dimension)
+    choice = Choice.of(states, problem.space.dimension)
     if problem.static or is_traced(choice.target):
         levels = candidates(problem, problem.space, depth, tol)
         pairs, settled = from_candidates(problem, levels, choice.among(levels)), True
@@ -235,6 +236,10 @@ def _pairs(choice: Choice, found: Found, tol: float) -> tuple[Eigenstates, bool]
             f"and there are fewer at depth {chain.depth}: {advice}"
         )
     pairs = from_chain(chain, found.levels, tol)
+    pairs = pairs._replace(  # the levels of a chain are found in double precision, whatever its own
+        energies=pairs.energies.astype(chain.scale.dtype),
+        amplitudes=pairs.amplitudes.astype(chain.diagonal.dtype),
+    )
     return pairs, found.error <= pairs.threshold
 
 

@@ -8,11 +8,14 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 from jax.experimental import sparse
+from jax.sharding import Mesh
 
 from ..arrays import Array, epsilon, floating, hermitian_part, is_traced, not_finite, numeric, warn
 from ..errors import InputError, InputWarning
 from .operator import HostOperator, Operator
+from .rows import is_remote
 from .sparse import sparse_operator
+from .split import split_matrix, split_operator
 
 HOST_ROWS = 16_384
 """Up to this many rows, NumPy and SciPy finish before JAX has compiled."""
@@ -20,13 +23,38 @@ _HOST_DENSE_ROWS = 2_048
 
 
 def as_operator(
-    matrix: Any, *, host: bool = True, hermitian: bool = True, single: bool = False
+    matrix: Any,
+    *,
+    host: bool = True,
+    hermitian: bool = True,
+    single: bool = False,
+    mesh: Mesh | None = None,
 ) -> Operator:
     """Wrap a dense, sparse or matrix-free H, and never make it dense.
 
     With ``host`` a small matrix stays in NumPy. With ``hermitian`` stored elements are checked;
-    a matrix-free H is probed later, when it first meets vectors.
+    a matrix-free H is probed later, when it first meets vectors. A ``mesh`` splits H by rows.
     """
+    checked = _checked(matrix, hermitian)
+    if isinstance(checked, Operator):
+        operator = jax.tree.map(_in_single, checked) if single else checked
+        return operator if mesh is None else split_operator(operator, mesh)
+    matrix = checked.astype(floating(checked.dtype, single), copy=False)
+    size, is_sparse = matrix.shape[0], scipy.sparse.issparse(matrix)
+    if mesh is not None:
+        return split_matrix(matrix, mesh)
+    if host and size <= (HOST_ROWS if is_sparse else _HOST_DENSE_ROWS):
+        # A chain may be extended later: it must not see the caller's changes to the matrix.
+        return _on_host(matrix.copy(), size)
+    if is_sparse:
+        return sparse_operator(matrix)
+    return Operator(_matmul, size, jnp.array(matrix), checked.dtype)
+
+
+def _checked(matrix: Any, hermitian: bool) -> Any:
+    """A NumPy or CSR matrix if the elements are at hand, and otherwise an Operator."""
+    if is_remote(matrix):
+        return Operator(_matmul, _side(matrix.shape), matrix, floating(matrix.dtype))
     if isinstance(matrix, Operator):
         return matrix
     if isinstance(matrix, scipy.sparse.linalg.LinearOperator):
@@ -44,15 +72,19 @@ def as_operator(
         return Operator(_matmul, size, hermitian_part(matrix) if hermitian else matrix, dtype)
     rounding = epsilon(matrix.dtype if matrix.dtype.kind in "fc" else dtype)
     matrix = _finite_rows(matrix, dtype) if is_sparse else matrix.astype(dtype, copy=False)
-    if hermitian:
-        matrix = _symmetrised(matrix, rounding)
-    matrix = matrix.astype(floating(dtype, single), copy=False)
-    if host and size <= (HOST_ROWS if is_sparse else _HOST_DENSE_ROWS):
-        # A chain may be extended later: it must not see the caller's changes to the matrix.
-        return _on_host(matrix.copy(), size)
-    if is_sparse:
-        return sparse_operator(matrix)
-    return Operator(_matmul, size, jnp.array(matrix), dtype)
+    return _symmetrised(matrix, rounding) if hermitian else matrix
+
+
+def _in_single(leaf: Any) -> Any:
+    """A parameter in double precision would promote the whole product."""
+    if not isinstance(leaf, np.ndarray | np.generic | jax.Array):
+        return leaf
+    if leaf.dtype not in (np.float64, np.complex128):
+        return leaf
+    if is_traced(leaf):
+        return leaf.astype(floating(leaf.dtype, single=True))
+    with jax.core.eval_context():  # a constant stays one, even while jit is tracing
+        return leaf.astype(floating(leaf.dtype, single=True))
 
 
 def _matmul(matrix: Any, block: Array) -> Array:

@@ -9,6 +9,7 @@ import scipy.sparse
 from ..arrays import Array, adjoint, epsilon, floating, is_traced, numeric
 from ..errors import InputError
 from ..linalg import polar
+from .rows import gathered, is_remote
 
 
 class ModelSpace:
@@ -20,7 +21,7 @@ class ModelSpace:
         if isinstance(given, set | frozenset):
             raise InputError("the model space is a set, which has no order: give a list")
         given = given.toarray() if scipy.sparse.issparse(given) else given
-        array = numeric(given, "the model space")
+        array = numeric(gathered(given) if is_remote(given) else given, "the model space")
         if array.size == 0:
             raise InputError("the model space is empty: it needs at least one state")
         if array.ndim > 2:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Array, is_traced, whole_number
 from ..errors import InputError
+from .rows import gathered
 
 
 @jax.tree_util.register_pytree_node_class
@@ -97,7 +98,7 @@ class HostOperator(Operator):
 
     def _multiply(self, block: Array) -> Array:
         def product(block: Array) -> Array:
-            return np.asarray(self.apply(None, np.asarray(block)), block.dtype)
+            return np.asarray(self.apply(None, gathered(block)), block.dtype)
 
         if not is_traced(block):
             return product(block)

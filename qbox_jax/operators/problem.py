@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.sharding import Mesh
 
 from ..arrays import floating, frozen, is_traced
 from .convert import as_operator
@@ -31,9 +32,11 @@ class Problem(NamedTuple):
         optional: bool = False,
         single: bool = False,
         host: bool = True,
+        mesh: Mesh | None = None,
     ) -> "Problem":
         fixed, fixed_space = (frozen(x) if is_traced(x) else x for x in (H, model_space))
-        operator = as_operator(fixed, host=host and not is_traced(fixed_space), single=single)
+        host = host and not is_traced(fixed_space)
+        operator = as_operator(fixed, host=host, single=single, mesh=mesh)
         live = as_operator(H) if is_traced(H) else operator
         if model_space is None and optional:
             return cls(operator, None, live, None, single)

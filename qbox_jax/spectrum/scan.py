@@ -11,10 +11,12 @@ from jax import lax
 from ..arrays import Array, adjoint, hermitian_part, positive
 from ..boxes.batching import as_energies
 from ..boxes.frames import Frame
+from ..boxes.shares import over_shares
 from ..boxes.zbox import Source, read_frames, stable_frames, stable_source
 from ..chain.block_chain import BlockChain, require_chain
 from ..errors import InputError
 from ..linalg import eigh
+from ..operators.rows import is_remote
 from ..report import Report, Table, cells
 
 
@@ -38,10 +40,12 @@ class EnergyScan(Report):
     f: Array
 
     def _table(self) -> Table:
+        if is_remote(self.g):  # gathering would hang unless every process printed
+            return Table(f"EnergyScan of {self.energies.size} energies in several processes", {})
         energies = np.ravel(self.energies)
         if not energies.size:
             return Table("EnergyScan of no energies", {})
-        g = np.reshape(self.g, (energies.size, -1))
+        g = np.asarray(self.g).reshape((energies.size, -1))
         columns = {
             "branch": cells(range(g.shape[1])),
             "least g": cells(g.min(axis=0), ".3e"),
@@ -51,6 +55,7 @@ class EnergyScan(Report):
         return Table(f"EnergyScan of {energies.size} energies {span}", columns)
 
 
+@over_shares
 def scan(
     chain: BlockChain, energies: Any, *, f0: float = 1.0, delta: float = 1e-2, method: str = "auto"
 ) -> EnergyScan:
@@ -60,7 +65,7 @@ def scan(
 
     Args:
         chain: from `tridiagonalize`.
-        energies: real, of any shape.
+        energies: real, of any shape. If they are sharded, so are the work and the result.
         f0: the energy that makes F_k - E dimensionless in g_k.
         delta: caps the peaks of f_k at 1 / delta^2.
         method: as in `qbox`.

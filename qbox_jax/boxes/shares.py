@@ -1,0 +1,97 @@
+"""Energies that are sharded over a mesh: each device computes its own share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+
+from ..arrays import Array, is_traced
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def over_shares(function: F) -> F:
+    """Let ``function(chain, energies, ...)`` take sharded energies, and shard its results alike.
+
+    The shape of every array in the result must begin with that of the energies.
+    """
+    signature = inspect.signature(function)
+    name = list(signature.parameters)[1]
+
+    @functools.wraps(function)
+    def shared(*args: Any, **keywords: Any) -> Any:
+        sharding = _sharding(args[1] if len(args) > 1 else keywords.get(name))
+        if sharding is None:
+            return function(*args, **keywords)
+        chain, energies, *rest = (bound := signature.bind(*args, **keywords)).args
+        traced = is_traced(args, keywords)
+        chain = chain if traced else _unplaced(chain)
+
+        def compute(share: Array) -> Any:
+            return function(chain, share, *rest, **bound.kwargs)
+
+        return (_compiled if traced else _device_by_device)(compute, energies, sharding)
+
+    return cast(F, shared)
+
+
+def _sharding(energies: Any) -> NamedSharding | None:
+    """How the energies are split, if they are."""
+    if not isinstance(energies, jax.Array):
+        return None
+    if not is_traced(energies):
+        given = energies.sharding
+        return given if isinstance(given, NamedSharding) and not given.is_fully_replicated else None
+    given = jax.typeof(energies).sharding
+    mesh = given.mesh
+    if mesh.empty or mesh.manual_axes:
+        return None
+    if any(given.spec):
+        return given
+    # Of Auto axes a tracer tells the mesh but not their use, so each splits the first axis it can.
+    lengths = list(energies.shape)
+    names: list[tuple[str, ...]] = [() for _ in lengths]
+    for name in mesh.auto_axes:
+        for axis, length in enumerate(lengths):
+            if length and mesh.shape[name] > 1 and length % mesh.shape[name] == 0:
+                lengths[axis], names[axis] = length // mesh.shape[name], (*names[axis], name)
+                break
+    return NamedSharding(mesh, PartitionSpec(*names)) if any(names) else None
+
+
+def _unplaced(chain: Any) -> Any:
+    """A chain that is tied to no device. One in NumPy is that already, and keeps its set-up."""
+    placed = any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(chain))
+    return jax.tree.map(np.asarray, chain) if placed else chain
+
+
+def _compiled(compute: Callable[[Array], Any], energies: Array, sharding: NamedSharding) -> Any:
+    spec = sharding.spec
+    mapped = jax.shard_map(
+        compute, mesh=sharding.mesh, in_specs=spec, out_specs=spec, check_vma=False
+    )
+    return jax.jit(mapped)(energies)
+
+
+def _device_by_device(
+    compute: Callable[[Array], Any], energies: Array, sharding: NamedSharding
+) -> Any:
+    """Known energies can be checked and planned for, which one program for all could not do."""
+
+    def on_device(shard: Any) -> Any:
+        with jax.default_device(shard.device):
+            return jax.device_put(compute(np.asarray(shard.data)), shard.device)
+
+    def joined(*parts: Array) -> Array:
+        shape = energies.shape + parts[0].shape[energies.ndim :]
+        return jax.make_array_from_single_device_arrays(shape, sharding, parts)
+
+    # The CPU devices of a process share its cores, and their LAPACK batches must not overlap.
+    shards = energies.addressable_shards
+    with ThreadPoolExecutor(1 if shards[0].device.platform == "cpu" else len(shards)) as pool:
+        return jax.tree.map(joined, *pool.map(on_device, shards))

@@ -1,0 +1,175 @@
+"""The checks of test_devices.py, in processes of their own because JAX fixes its devices at start.
+
+python devices_worker.py                  four devices
+python devices_worker.py PORT PROCESS     one of two processes, with one device each
+"""
+
+import sys
+import traceback
+import warnings
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.sparse.linalg
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from matrices import exact_effective, exact_qbox, random_hermitian
+
+import qbox_jax as qj
+from qbox_jax.chain.resources import working_memory
+from qbox_jax.operators.rows import gathered
+
+N, P = 22, [0, 1]  # 22 rows need padding on four devices, and none on two
+H = np.diag(np.arange(N, dtype=float)) + np.triu(np.tril(random_hermitian(N), 4), -4)
+LEVELS = np.linalg.eigvalsh(H)
+ENERGIES = np.linspace(-3, -1, 16)
+
+
+def close(found, expected):
+    np.testing.assert_allclose(gathered(found), expected, rtol=0, atol=1e-10)
+
+
+def is_shared(array, rows):
+    """Each device has that many rows, no two the same, and a process sees only its own."""
+    shards = array.addressable_shards
+    assert [len(shard.data) for shard in shards] == [rows] * jax.local_device_count()
+    assert len({shard.index[0].start for shard in shards}) == len(shards)
+    assert len(array) == rows * jax.device_count()
+    assert array.is_fully_addressable == (jax.process_count() == 1)
+
+
+def make_mesh(kind=AxisType.Explicit):
+    return jax.make_mesh((2, jax.device_count() // 2), ("a", "b"), (kind, kind))
+
+
+def split_energies(energies, kind=AxisType.Explicit):
+    sharding = NamedSharding(make_mesh(kind), PartitionSpec(("a", "b")))
+    return jax.make_array_from_callback(energies.shape, sharding, energies.__getitem__)
+
+
+def check_chain(given, **keywords):
+    chain = qj.tridiagonalize(given, P, mesh=make_mesh(), **keywords)
+    lanczos, share = chain._lanczos, -(-N // jax.device_count())
+    for block in (*lanczos.front.panels, lanczos.front.current, lanczos.front.previous):
+        is_shared(block, share)
+    assert lanczos.layout.vector_bytes == 8 * share
+    close(chain.y, qj.tridiagonalize(H, P, **keywords).y)
+    return chain
+
+
+def dense():
+    chain = check_chain(H)
+    is_shared(chain._lanczos.layout.operator.params, -(-N // jax.device_count()))
+    spectrum = qj.solve(H, P, lowest=2, mesh=make_mesh())
+    states = gathered(spectrum.states)
+    assert spectrum.converged.all()
+    assert len(spectrum.states.addressable_data(0)) == N // 2
+    close(spectrum.energies, LEVELS[:2])
+    close(abs(states), abs(np.linalg.eigh(H)[1][:, :2]))
+
+
+def sparse():
+    matrix = scipy.sparse.csr_array(H)
+    layout = check_chain(matrix, depth=5)._lanczos.layout
+    assert (
+        layout.operator.params[0].addressable_data(0).size < 1.3 * matrix.nnz / jax.device_count()
+    )
+    wide = np.random.default_rng(0).normal(size=(N, 7))
+    close(layout.gather(layout.multiply(layout.place(wide))), H @ wide)
+    result = qj.effective_hamiltonian(matrix, P, states="lowest", mesh=make_mesh())
+    close(result.matrix, exact_effective(H, P, [0, 1]))
+    close(result.transform(matrix), result.matrix)
+
+
+def matrix_free():
+    operator = qj.Operator(lambda matrix, block: matrix @ block, N, H)
+    check_chain(operator, depth=5)
+    close(qj.solve(operator, lowest=2, mesh=make_mesh(AxisType.Auto)).energies, LEVELS[:2])
+
+
+def energies():
+    chain, split = qj.tridiagonalize(H, P), split_energies(ENERGIES + 0.1j)
+    Q, G = qj.qbox(chain, split), qj.green(chain, E=split)
+    close(Q, [exact_qbox(H, 2, energy) for energy in ENERGIES + 0.1j])
+    close(G, [np.linalg.inv(energy * np.eye(N) - H)[:2, :2] for energy in ENERGIES + 0.1j])
+    for result in (Q, G):
+        is_shared(result, len(ENERGIES) // jax.device_count())
+        assert result.sharding == split.sharding
+
+
+def scan():
+    chain, split = qj.tridiagonalize(H, P), split_energies(ENERGIES)
+    result, (Q, Q1, _) = qj.scan(chain, split), map(gathered, qj.qbox_derivatives(chain, split))
+    close(Q, [exact_qbox(H, 2, energy) for energy in ENERGIES])
+    Z = np.linalg.solve(np.eye(2) - Q1, Q - ENERGIES[:, None, None] * Q1)
+    close(result.F, np.sort(np.linalg.eigvals(Z).real))
+    for field in jax.tree.leaves(result):
+        is_shared(field, len(ENERGIES) // jax.device_count())
+    assert "16 energies" in repr(result)
+
+
+def energies_under_jit():
+    for kind in (AxisType.Explicit, AxisType.Auto):
+        chain, split = qj.tridiagonalize(H, P), split_energies(ENERGIES, kind)
+        compiled = jax.jit(lambda E, chain=chain: qj.qbox(chain, E)).lower(split).compile()
+        assert "all-gather" not in compiled.as_text()
+        close(Q := compiled(split), [exact_qbox(H, 2, energy) for energy in ENERGIES])
+        is_shared(Q, len(ENERGIES) // jax.device_count())
+
+
+def refusals():
+    with pytest.raises(qj.InputError, match="LinearOperator"):
+        qj.solve(scipy.sparse.linalg.aslinearoperator(H), P, mesh=make_mesh())
+    with jax.set_mesh(make_mesh()), pytest.raises(qj.InputError, match="set_mesh"):
+        qj.solve(H, P, mesh=make_mesh())
+    with pytest.raises(qj.InputError, match="NaN"):
+        qj.qbox(qj.tridiagonalize(H, P), split_energies(ENERGIES * np.nan))
+
+
+def second_pass():
+    layout = qj.tridiagonalize(H, P, 0, mesh=make_mesh())._lanczos.layout
+    memory = working_memory(layout.vector_bytes, 2, 2, layout.operator_bytes)
+    memory += 7 * 2 * layout.vector_bytes
+    spectrum = qj.solve(H, P, lowest=2, mesh=make_mesh(), memory=memory, depth=40)
+    assert spectrum.converged.all()
+    close(spectrum.energies, LEVELS[:2])
+
+
+def long_chain():
+    """Dozens of collectives that are queued at once deadlock the CPU devices of one process."""
+    matrix = random_hermitian(50)
+    chain = qj.tridiagonalize(matrix, P, mesh=make_mesh())
+    close(qj.solve(chain).energies, np.linalg.eigvalsh(matrix))
+
+
+TWO_PROCESSES = (dense, sparse, matrix_free, energies, scan, energies_under_jit)
+FOUR_DEVICES = (*TWO_PROCESSES, second_pass, refusals, long_chain)
+
+
+def main(port=None, process=None):
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_num_cpu_devices", 1 if port else 4)
+    jax.config.update("jax_disable_most_optimizations", True)  # compiling is all of the time
+    if port:
+        jax.config.update("jax_cpu_collectives_implementation", "gloo")
+        address = f"127.0.0.1:{port}"
+        jax.distributed.initialize(
+            address,
+            2,
+            int(process),
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=address,
+        )
+    warnings.simplefilter("error")
+    for check in TWO_PROCESSES if port else FOUR_DEVICES:
+        try:
+            check()
+        except Exception:
+            traceback.print_exc()
+        else:
+            print(f"\n{check.__name__} passed", flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

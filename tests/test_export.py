@@ -1,0 +1,90 @@
+"""Without a GPU: the compiled parts lower for CUDA, and none of them calls back to the host."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.sparse.linalg
+from matrices import random_hermitian
+
+import qbox_jax as qj
+from qbox_jax.chain import steps
+from qbox_jax.chain.basis import accumulate, project
+from qbox_jax.operators.convert import as_operator
+
+H, P = random_hermitian(12), [0, 1]
+BLOCK, SMALL, ENERGIES = np.ones((12, 2)), np.eye(2), np.linspace(-3, 3, 8)
+KINDS = {
+    "dense": lambda: H,
+    "sparse": lambda: scipy.sparse.csr_array(H),
+    "matrix-free": lambda: qj.models.heisenberg(qj.models.chain(4)),
+}
+
+
+def assert_stays_on_gpu(function, *arguments):
+    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
+    assert exported.platforms == ("cuda",)
+    assert_no_host_call(exported.mlir_module())
+
+
+def assert_no_host_call(text):
+    code = "\n".join(line for line in text.splitlines() if not line.startswith("#loc"))
+    assert "callback" not in code, "a host callback"
+    assert "lapack_" not in code, "a routine of the CPU"
+
+
+def test_a_callback_is_caught():
+    product = as_operator(scipy.sparse.linalg.aslinearoperator(H)).__matmul__
+    # With no GPU a callback cannot even be lowered for one. With one, it would be in the text.
+    with pytest.raises((ValueError, NotImplementedError), match=r"lowering platform|callback"):
+        assert_stays_on_gpu(product, BLOCK)
+    with pytest.raises(AssertionError, match="a host callback"):
+        assert_no_host_call(jax.jit(product).lower(BLOCK).as_text())
+
+
+@pytest.mark.parametrize("method", ["vertex", "poles"])  # the scan has the continued fraction
+def test_qbox(method):
+    box = functools.partial(qj.qbox, method=method)
+    assert_stays_on_gpu(box, qj.tridiagonalize(H, P), ENERGIES + 0.1j)
+
+
+@pytest.mark.parametrize("method", ["continued_fraction", "poles"])
+def test_scan(method):
+    chain = qj.tridiagonalize(H, P)
+    assert_stays_on_gpu(functools.partial(qj.scan, chain, method=method), ENERGIES)
+
+
+@pytest.mark.parametrize("on_mesh", [False, True])
+@pytest.mark.parametrize("kind", KINDS)
+def test_product(kind, on_mesh):
+    mesh = jax.sharding.Mesh(jax.devices()[:1], ("rows",)) if on_mesh else None
+    operator = as_operator(KINDS[kind](), host=False, mesh=mesh)
+    assert_stays_on_gpu(lambda H, block: H @ block, operator, BLOCK[: operator.size])
+
+
+def test_kernels_of_a_lanczos_step():
+    def step(block, small):
+        residual, *rest = steps.recurrence(block, block, block, small, block[:, :1], small[:, :1])
+        projections = [functools.partial(project, (block,))] * 3
+        return rest, steps.next_block(steps.rescale(residual, small), projections, 1e-12)
+
+    assert_stays_on_gpu(step, BLOCK, SMALL)
+    assert_stays_on_gpu(steps.measure, BLOCK, BLOCK)
+    assert_stays_on_gpu(lambda block, small: accumulate(block, (block,), small), BLOCK, SMALL)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_tridiagonalize(kind):
+    operator = as_operator(KINDS[kind](), host=False)
+    assert_stays_on_gpu(lambda H: qj.tridiagonalize(H, P, 2), operator)
+
+
+@pytest.mark.parametrize("depth", [None, 3])
+def test_effective_hamiltonian(depth):
+    assert_stays_on_gpu(lambda H: qj.effective_hamiltonian(H, P, depth=depth).matrix, H)
+
+
+def test_effective_hamiltonian_of_a_constant_near_a_traced_energy():
+    assert_stays_on_gpu(lambda energy: qj.effective_hamiltonian(H, P, states=energy).matrix, 0.0)
