@@ -38,7 +38,12 @@ def kernel(reuse: int | tuple[int, ...] = ()) -> Callable[[F], F]:
 
         @functools.wraps(function)
         def dispatch(first: Array, *rest: Any) -> Any:
-            return (function if isinstance(first, np.ndarray) else compiled)(first, *rest)
+            if isinstance(first, np.ndarray):
+                return function(first, *rest)
+            result = compiled(first, *rest)
+            # Dozens of queued collectives deadlock the CPU devices of one process.
+            spread = not is_traced(first) and len(first.sharding.device_set) > 1
+            return jax.block_until_ready(result) if spread else result
 
         return cast(F, dispatch)
 
@@ -53,6 +58,14 @@ def namespace(*trees: Any) -> Any:
 def frozen(tree: Any) -> Any:
     """Without derivatives. Outside jit and vmap that leaves plain arrays, even under grad."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+def on_device(array: Array) -> Array:
+    """A JAX array that may be cached: a constant stays one, even while jit is tracing."""
+    if is_traced(array):
+        return array
+    with jax.core.eval_context():
+        return jax.device_put(array)
 
 
 def forbid_derivative(message: str, watched: Any, value: Any) -> Any:

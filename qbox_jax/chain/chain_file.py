@@ -111,7 +111,6 @@ def _read_vectors(reader: _Reader) -> None:
     for name in "tol", "first_scale", "last_scale":
         reader.number(name, "float64")
     reader.number("repeat", "bool")
-    reader.number("reorthogonalise", "bool")
     reader.array("fingerprint", (fingerprint_length(size),), "complex128")
     space = reader.array("model_space", None, "int64", dtype, long=True)
     indices = space.dtype.kind == "i"

@@ -38,8 +38,8 @@ class Lanczos:
     """The growing tridiagonalisation of one H from one model space (Section III A).
 
     Blocks are kept while they fit in memory. Later ones are dropped, and made again from ``fork``
-    when states are needed. Without the whole basis, or with ``orthogonal=False``, nothing is
-    reorthogonalised, and the chain gains copies of converged levels, which have no weight in P.
+    when states are needed. Without the whole basis nothing is reorthogonalised, and the chain gains
+    copies of converged levels, which have no weight in P.
 
     Args:
         states: how many full-space states the caller will ask for.
@@ -52,10 +52,8 @@ class Lanczos:
         tol: float,
         resources: Resources,
         states: int = 0,
-        orthogonal: bool = True,
     ) -> None:
         self.operator, self.space, self.tol, self.resources = operator, space, tol, resources
-        self.reorthogonalise = orthogonal
         path = resources.get("checkpoint")
         self._checkpoint = None if path is None else Checkpoint(path)
         dtype = floating(complex if space.is_complex else operator.dtype, is_single(resources))
@@ -74,9 +72,8 @@ class Lanczos:
         """The state before the first step."""
         if start is None:
             start = self.layout.place(self.space.vectors(self.layout.dtype))
-        sketch = self.layout.zeros(1) if self.reorthogonalise else None
         blank = self.layout.zeros(self.space.dimension)
-        return Front((), (), self.probe.norm, blank, start, (), sketch)
+        return Front((), (), self.probe.norm, blank, start, (), self.layout.zeros(1))
 
     def take_over(self, front: Front, fork: Front | None, kept: int) -> None:
         """Go on from a saved run. If its basis was left out, ``fork`` is the origin."""
@@ -115,7 +112,8 @@ class Lanczos:
         if not job:
             job = "exhausting a chain (give depth= or energies= for less)" if blocks else "a run"
         job += f" with n = {size:,}, d = {dimension}" + f" and {states:,} states" * bool(states)
-        return memory_limit(self.resources.get("memory"), needed, job) - needed
+        limit = memory_limit(self.resources.get("memory"), needed, job, self.layout.device_bytes)
+        return limit - needed
 
     def chain(self) -> BlockChain:
         diagonal, coupling = np.array(self.front.diagonal), np.array(self.front.coupling)
@@ -153,9 +151,10 @@ class Lanczos:
                     if error <= 1 or self.exhausted or target == limit:
                         return result
                     done = max(done, 1 + math.log(error) / math.log(min(self.tol, 0.1)))
-                # Look often when steps are dear, and seldom when looking is.
+                # A look costs about so many steps. The stride weighs that against overshooting.
                 looking = (2 * (target * dimension) ** 2 + 4e5) / size
-                target += max(1, int(min(max(looking, 0.02 * target), 0.25 * target + 4)))
+                stride = max(looking, math.sqrt(target * looking / 4))
+                target += max(1, int(min(stride, 0.25 * target + 4)))
 
     def expand(self, coefficients: np.ndarray) -> Array:
         """Vectors from their coefficients (blocks * d, k) in the padded basis."""

@@ -57,7 +57,7 @@ def fingerprint(layout: Layout, columns: int) -> np.ndarray:
     weights = np.random.RandomState(0).uniform(-0.5, 0.5, size)
     weights += np.copysign(0.5, weights)
     block = np.repeat(weights.astype(layout.dtype)[:, None], columns, axis=1)
-    product = np.asarray(layout.trim(layout.multiply(layout.place(block))))[:, 0]
+    product = layout.gather(layout.multiply(layout.place(block)))[:, 0]
     # These keep the changes of H_ij and H_ji from cancelling, be they real or imaginary.
     phases = np.resize(np.exp(1j * np.pi * np.arange(_ROWS_PER_SUM) / _ROWS_PER_SUM), size)
     return np.add.reduceat(phases * weights * product, np.arange(0, size, _ROWS_PER_SUM))

@@ -81,7 +81,6 @@ def _vectors(lanczos: Lanczos, basis: bool) -> Iterator[tuple[str, Any]]:
     front, fork, layout = lanczos.front, lanczos.fork, lanczos.layout
     panels = front.panels if basis else ()
     yield "tol", float(lanczos.tol)
-    yield "reorthogonalise", bool(lanczos.reorthogonalise)
     yield "fingerprint", lanczos.fingerprint
     data = lanczos.space.data
     if data.size and data.ndim == 1:
@@ -166,8 +165,6 @@ def _difference(lanczos: Lanczos, saved: Members) -> str | None:
         return "from another H"
     if saved["tol"] != lanczos.tol:
         return f"with other settings: tol = {saved['tol'].item()}, not {lanczos.tol}"
-    if saved["reorthogonalise"] != lanczos.reorthogonalise:
-        return f"with other settings: with{'out' * lanczos.reorthogonalise} reorthogonalisation"
     return None
 
 

@@ -54,6 +54,6 @@ def load_chain(path: PathLike, H: Any = None, **resources: Unpack[Resources]) ->
         )
     space, tol = SavedSpace(saved["model_space"], size), float(saved["tol"])
     with jax.core.eval_context():
-        lanczos = Lanczos(operator, space, tol, resources, 0, bool(saved["reorthogonalise"]))
+        lanczos = Lanczos(operator, space, tol, resources)
         restore(lanczos, saved, path, "chain")
     return lanczos.chain().truncate(depth)

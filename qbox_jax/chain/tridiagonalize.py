@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import forbid_derivative, frozen, is_traced, numeric, positive, warn, whole_number
 from ..errors import ConvergenceWarning, InputError
+from ..operators.rows import gathered, is_remote
 from .block_chain import BlockChain, live_states
 from .lanczos import Lanczos
 from .resources import Resources, pose
@@ -89,7 +90,8 @@ def _to_depth(lanczos: Lanczos, depth: int | None) -> BlockChain:
 def _to_tolerance(lanczos: Lanczos, depth: int | None, given: Any) -> BlockChain:
     if is_traced(frozen(given)):
         raise InputError("energies= sets the depth, so it cannot be traced: give a static depth")
-    energies = numeric(frozen(given) if is_traced(given) else given, "energies").ravel()
+    given = frozen(given) if is_traced(given) else given
+    energies = numeric(gathered(given) if is_remote(given) else given, "energies").ravel()
     watched = energies[:: len(energies) // _ENERGIES_WATCHED + 1]
 
     def examine(chain: BlockChain) -> tuple[tuple[BlockChain, float], float]:

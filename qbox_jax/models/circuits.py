@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..arrays import Array, is_traced, namespace, numeric, whole_number
+from ..arrays import Array, is_traced, namespace, numeric, on_device, whole_number
 from ..errors import InputError
 from .bonds import Bonds, checked_bonds
 from .model import (
@@ -15,7 +15,6 @@ from .model import (
     Tables,
     Terms,
     assemble,
-    on_device,
     parameter,
     require_memory,
     weighted_sum,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, whole_number
+from ..arrays import Array, on_device, whole_number
 from ..errors import InputError
 from .bonds import Bonds, checked_bonds, exchanges, occupations
 from .model import (
@@ -14,7 +14,6 @@ from .model import (
     Tables,
     Terms,
     assemble,
-    on_device,
     parameter,
     require_memory,
     weighted_sum,

@@ -12,7 +12,7 @@ import psutil
 import scipy.sparse
 from jax import lax
 
-from ..arrays import Array, floating, is_traced, numeric
+from ..arrays import Array, floating, is_traced, numeric, on_device
 from ..errors import InputError
 from ..operators.operator import Operator
 
@@ -110,14 +110,6 @@ def assemble(
     model = Model(_apply, diagonal.size, (*values, tables.terms, tables.signs), dtype)
     model._recipe = build, structure
     return model
-
-
-def on_device(array: Array) -> Array:
-    """A JAX array that may be cached: a constant stays one, even while jit is tracing."""
-    if is_traced(array):
-        return array
-    with jax.core.eval_context():
-        return jax.device_put(array)
 
 
 def parameter(value: Any, count: int, name: str, each: str) -> Array:

@@ -24,6 +24,9 @@ class Operator:
         dtype: the type of the elements of H, real or complex.
     """
 
+    # How many random vectors `solve` tries first. Products cost least for each vector at four.
+    _first_width = 4
+
     def __init__(
         self,
         apply: Callable[[Any, Array], Array],

@@ -1,21 +1,47 @@
-"""The product of a sparse matrix with a block of vectors."""
+"""The product of a sparse matrix with a block of vectors.
+
+The choices here follow ``benchmarks/sparse_product.py``. On a CPU, JAX's BCSR product is fast only
+for multiples of four columns, and SciPy's is the fastest for fewer than four.
+"""
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import scipy.sparse
 from jax.experimental import sparse
 
-from ..arrays import Array
+from ..arrays import Array, is_traced
 from .operator import Operator
+
+_LANES = 4
+
+
+@jax.tree_util.register_pytree_node_class
+class SparseOperator(Operator):
+    """Compressed rows. On a CPU, SciPy and XLA read the same memory."""
+
+    def _multiply(self, block: Array) -> Array:
+        if block.shape[1] >= _LANES or is_traced(self, block) or not _on_one_cpu(self, block):
+            return super()._multiply(block)
+        matrix = scipy.sparse.csr_array(tuple(map(np.asarray, self.params)), self.shape)
+        product = (matrix @ np.asarray(block)).astype(block.dtype, copy=False)
+        return product if isinstance(block, np.ndarray) else jax.device_put(product)
 
 
 def sparse_operator(matrix: scipy.sparse.csr_array) -> Operator:
-    params = (jnp.asarray(matrix.data), jnp.asarray(matrix.indices), jnp.asarray(matrix.indptr))
-    return Operator(_compressed_rows, matrix.shape[0], params, matrix.dtype)
+    params = (jnp.array(matrix.data), jnp.array(matrix.indices), jnp.array(matrix.indptr))
+    return SparseOperator(_compressed_rows, matrix.shape[0], params, matrix.dtype)
+
+
+def _on_one_cpu(*trees: Any) -> bool:
+    arrays = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array)]
+    return all([device.platform for device in x.devices()] == ["cpu"] for x in arrays)
 
 
 def _compressed_rows(params: Any, block: Array) -> Array:
     values, columns, starts = params
-    shape = (len(block), len(block))
-    return sparse.BCSR((values.astype(block.dtype), columns, starts), shape=shape) @ block
+    size, width = block.shape
+    matrix = sparse.BCSR((values.astype(block.dtype), columns, starts), shape=(size, size))
+    return (matrix @ jnp.pad(block, ((0, 0), (0, -width % _LANES))))[:, :width]

@@ -24,8 +24,6 @@ from .search import Found, Request, converge, localised
 from .static import candidates, chain_as_matrix, first_coupled, truncation_residuals
 from .subspace import invariant_subspace
 
-ORTH = True
-
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -176,12 +174,14 @@ def _without_model_space(
 ) -> tuple[Lanczos, Found]:
     """A block of d vectors finds at most d states of a multiplet: widen it until none is full."""
     most = min(request.lowest or operator.size, operator.size)
-    width = min(most, 4)
+    width = min(most, operator._first_width)
     while True:
         space = RandomSpace(operator.size, width)
-        lanczos = Lanczos(operator, space, tol, resources, count, ORTH)
+        lanczos = Lanczos(operator, space, tol, resources, count)
         found = converge(lanczos, dataclasses.replace(request, every_state=True), count, depth)
-        sizes = np.bincount(multiplets(found.levels.energies, 1e3 * lanczos.threshold))
+        # Levels this close may hide one more, unless the block is wider than their number.
+        gap = np.clip(1e-6 * lanczos.probe.width, 10 * lanczos.threshold, 1e3 * lanczos.threshold)
+        sizes = np.bincount(multiplets(found.levels.energies, gap))
         if sizes.sum() == request.lowest:  # more copies of the last level would not be returned
             sizes = sizes[:-1]
         if width >= most or sizes.max(initial=0) < width or found.error > lanczos.threshold:

@@ -13,8 +13,6 @@ from scipy.sparse.linalg import LinearOperator
 
 import qbox_jax as qj
 from qbox_jax.chain import checkpoint
-from qbox_jax.chain.lanczos import Lanczos
-from qbox_jax.chain.resources import pose
 from qbox_jax.io.atomic import atomic_write
 
 SIZE = 1200
@@ -71,23 +69,6 @@ def test_after_ctrl_c_a_run_resumes_to_the_same_bits(path, name):
     with np.load(path) as saved:
         assert (saved["kept"] <= saved["depth"]) == ("fork" in name)
     assert os.listdir(path.parent) == [path.name]
-
-
-@pytest.mark.parametrize("memory", [None, "160kB"])
-def test_a_run_that_does_not_reorthogonalise_resumes(path, memory):
-    def run(depth, orthogonal=False, **more):
-        problem = pose(H, SPACE, {})
-        resources = {"memory": memory, **more}
-        lanczos = Lanczos(problem.operator, problem.space, 1e-10, resources, 0, orthogonal)
-        lanczos.advance(depth)
-        return qj.solve(lanczos.chain(), lowest=1) if depth > 50 else None
-
-    run(10, checkpoint=path)
-    result = run(80, checkpoint=path)
-    jax.tree.map(np.testing.assert_array_equal, result, run(80))
-    np.testing.assert_allclose(result.energies, EXACT[:1], atol=1e-11)
-    with pytest.raises(qj.InputError, match="without reorthogonalisation"):
-        run(80, orthogonal=True, checkpoint=path)
 
 
 KILLED = """

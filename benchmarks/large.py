@@ -1,0 +1,192 @@
+"""Heisenberg rings of up to 2.7 million states, beside SciPy and PRIMME.
+
+    python benchmarks/large.py [levels] [qbox] [memory] [scaling]
+
+PRIMME is left out unless it is installed (``pip install primme``).
+"""
+
+import functools
+import importlib.util
+import multiprocessing
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import psutil
+import scipy.sparse.linalg
+from common import best, describe_machine, once, peak_gigabytes, print_table
+
+import qbox_jax as qj
+
+LEVELS, RESIDUAL = 8, 1e-8
+Solver = Callable[[Any], tuple[np.ndarray, np.ndarray]]
+
+
+def ring(sites: int) -> qj.models.Model:
+    return qj.models.heisenberg(qj.models.ring(sites))
+
+
+def four_states(H: qj.models.Model, sites: int) -> np.ndarray:
+    """The two Neel states, and each with one pair of spins exchanged."""
+    states = np.tile((np.arange(sites) + np.arange(2)[:, None]) % 2, (2, 1))
+    states[2, [0, 1]], states[3, [2, 3]] = states[2, [1, 0]], states[3, [3, 2]]
+    return H.index(states)
+
+
+def tolerance(sites: int) -> float:
+    """Ours is relative to the standard deviation of the spectrum."""
+    return RESIDUAL / np.sqrt(3 * sites / 16)
+
+
+def ours(H: Any, sites: int) -> tuple[np.ndarray, np.ndarray]:
+    spectrum = qj.solve(H, lowest=LEVELS, tol=tolerance(sites))
+    return spectrum.energies, spectrum.states
+
+
+def peers(sites: int) -> dict[str, dict[str, Solver]]:
+    """Their tolerances are relative to a level or to the norm, both near 0.445 for each site."""
+    common = {"k": LEVELS, "which": "SA", "tol": RESIDUAL / (0.445 * sites)}
+    arpack = functools.partial(scipy.sparse.linalg.eigsh, rng=0, **common)
+    found = {"eigsh": {f"ncv {n}": functools.partial(arpack, ncv=n) for n in (20, 32, 48)}}
+    if importlib.util.find_spec("primme"):
+        import primme
+
+        found["PRIMME"] = {
+            f"{method}, blocks of {block}": functools.partial(
+                primme.eigsh, method=f"PRIMME_{method}", maxBlockSize=block, **common
+            )
+            for method, block in [("GD_plusK", 1), ("JDQMR_ETol", 1), ("JDQMR_ETol", 4)]
+        }
+    return found
+
+
+def level_rows() -> Iterator[list[str]]:
+    chosen: dict[str, str] = {}
+    for sites in 20, 22:
+        H = ring(sites)
+        matrix, reference, results = H.to_sparse(), 0.0, []
+        for name, given in ("CSR", matrix), ("matrix-free", H):
+            call = functools.partial(ours, given, sites)
+            cold, warm = once(call)[0], once(call)
+            results.append((f"qbox-jax, {name}", f"{cold:.1f}", *warm))
+        for name, settings in peers(sites).items():
+            # Every setting is tried on the smaller ring, and the fastest again on the larger.
+            tried = [chosen[name]] if name in chosen else settings
+            runs = {key: once(functools.partial(settings[key], matrix)) for key in tried}
+            chosen[name] = min(runs, key=lambda key: runs[key][0])
+            results.append((f"{name}, {chosen[name]}", "", *runs[chosen[name]]))
+        for name, cold, seconds, (levels, states) in results:
+            reference, states = reference or seconds, np.asarray(states)
+            residual = np.linalg.norm(matrix @ states - states * levels, axis=0).max()
+            times = cold, f"{seconds:.1f}", f"{seconds / reference:.2f}"
+            yield [
+                sites,
+                name,
+                *times,
+                f"{residual:.0e}",
+                f"{min(levels):.8f}",
+                f"{max(levels):.8f}",
+            ]
+
+
+def levels() -> None:
+    print(f"The lowest {LEVELS} levels with their states, to a residual of {RESIDUAL:g}")
+    header = ["sites", "method", "cold, s", "warm, s", "warm / first row", "residual", "E_0", "E_7"]
+    print_table(header, level_rows())
+
+
+def by_iterative_solves(matrix: Any, rows: np.ndarray, energy: complex, rtol: float) -> np.ndarray:
+    """BiCGSTAB on (E - QHQ) chi = QHP, a column at a time: SciPy has no block solver."""
+    rest = np.ones(matrix.shape[0])
+    rest[rows] = 0
+    vertices = matrix[rows].toarray().T
+
+    def shifted(x: np.ndarray) -> np.ndarray:
+        product = matrix @ x.view(float).reshape(-1, 2)  # a real matrix stays real
+        product[rows] = 0
+        return energy * x - product.view(complex).ravel()
+
+    operator = scipy.sparse.linalg.LinearOperator(matrix.shape, shifted, dtype=complex)
+    sources = vertices * rest[:, None]
+    chi = [scipy.sparse.linalg.bicgstab(operator, b + 0j, rtol=rtol)[0] for b in sources.T]
+    return vertices[rows] + sources.T @ np.transpose(chi)
+
+
+def qbox() -> None:
+    H = ring(20)
+    matrix, rows = H.to_sparse(), four_states(H, 20)
+    energies = np.linspace(-10, -5, 4096) + 0.2j
+    sample = np.array([682, 2048, 3413])
+
+    def scan() -> Any:
+        chain = qj.tridiagonalize(matrix, rows, energies=energies, tol=tolerance(20))
+        return qj.qbox(chain, energies), chain.depth
+
+    cold, (warm, (Q, depth)) = once(scan)[0], once(scan)
+    solve = functools.partial(by_iterative_solves, matrix, rows)
+    seconds, theirs = once(lambda: np.array([solve(energy, 1e-8) for energy in energies[sample]]))
+    exact = solve(energies[sample[-1]], 1e-12)
+    total = seconds / len(sample) * len(energies)
+    print(
+        f"Q at {len(energies)} energies from -10 to -5 + 0.2i, 20 sites, d = 4. SciPy's time is "
+        f"scaled up from {len(sample)} energies; errors are at the hardest of those"
+    )
+    errors = [f"{abs(value - exact).max():.0e}" for value in (Q[sample[-1]], theirs[-1])]
+    table = [
+        [f"qbox-jax, chain of depth {depth} included", f"{cold:.1f}", f"{warm:.1f}", 1, errors[0]],
+        ["bicgstab", "", f"{total:.0f}", f"{total / warm:.0f}", errors[1]],
+    ]
+    print_table(["method", "cold, s", "warm, s", "warm / first row", "error"], table)
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+def largest() -> list[str]:
+    H = ring(24)
+    rows = four_states(H, 24)
+    solving, ground = once(lambda: qj.solve(H, rows, lowest=1, tol=tolerance(24)))
+    energies = np.linspace(-11, -10, 4096)
+    scanning, _ = once(lambda: qj.scan(qj.tridiagonalize(H, rows, 60), energies))
+    figures = f"{ground.energies[0]:.8f}", f"{ground.residuals[0]:.0e}", f"{solving:.0f}"
+    return [f"{H.size:,}", *figures, f"{scanning:.0f}", f"{peak_gigabytes():.2f}"]
+
+
+def memory() -> None:
+    print("24 sites, d = 4, default memory limit: the ground state, then a scan at depth 60")
+    header = "n", "E_0", "residual", "solve, s", "chain and scan, s", "peak, GB"
+    print_table(header, [in_fresh_process(largest)])
+
+
+def costs(sites: int, sz: int, count: int) -> tuple[float, ...]:
+    """n, seconds for a Lanczos step and for a scan, and the memory beyond an idle process."""
+    jax.block_until_ready(jax.numpy.ones(2) + 1)
+    idle = psutil.Process().memory_info().rss / 1e9
+    H = qj.models.heisenberg(qj.models.ring(sites), sz=sz)
+    chain = qj.tridiagonalize(H, np.arange(1, 5) * (H.size // 5), 20)
+    step = once(lambda: chain.extend(40))[0] / 20
+    chain, energies = chain.extend(40), np.linspace(-10, -5, count)
+    scan = best(lambda: qj.scan(chain, energies), budget=10)
+    return H.size, step, scan, peak_gigabytes() - idle
+
+
+def scaling() -> None:
+    print("Ten times n and ten times the energies, d = 4, depth 40")
+    small, large = in_fresh_process(costs, 20, 2, 8192), in_fresh_process(costs, 24, 3, 81920)
+    names = "n", "Lanczos step, s", "scan of 8,192 and 81,920 energies, s", "memory, GB"
+    rows = zip(names, small, large, strict=True)
+    table = [[name, f"{a:,.7g}", f"{b:,.7g}", f"{b / a:.1f}x"] for name, a, b in rows]
+    print_table(["", "small", "large", "growth"], table)
+
+
+if __name__ == "__main__":
+    describe_machine()
+    # A child process inherits the peak memory of its parent, so those parts come first.
+    parts = {"memory": memory, "scaling": scaling, "levels": levels, "qbox": qbox}
+    for name, part in parts.items():
+        if name in (sys.argv[1:] or parts):
+            part()
