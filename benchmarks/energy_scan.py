@@ -1,6 +1,6 @@
 """The Q box and the energy scan at 8,192 energies, against NumPy.
 
-    python benchmarks/energy_scan.py [--dimensions 2 4] [--windows whole]
+    python benchmarks/energy_scan.py [--dimensions 2 4] [--windows whole low]
 
 H is a random symmetric matrix with its spectrum in [-2, 2]. Errors are against LU solves with the
 dense H, relative to each result's largest element, at a sample of energies 1e-3 or more from every
@@ -121,7 +121,7 @@ def error(values: Any, reference: Arrays, sample: np.ndarray) -> str:
 def measure(function: Callable[[], Any], reference: Arrays, sample: np.ndarray) -> tuple[Any, ...]:
     """The first call's time, the best time, and the error."""
     first, values = once(function)
-    warm = best(function, 15, 2.0)
+    warm = best(function, 30, 2.0)
     return first, min(first, warm), error(values, reference, sample)
 
 
@@ -191,7 +191,7 @@ def million_energies(call: str) -> tuple[Any, ...]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--dimensions", nargs="*", type=int, choices=DEPTHS, default=list(DEPTHS))
-    parser.add_argument("--windows", nargs="*", choices=WINDOWS, default=list(WINDOWS))
+    parser.add_argument("--windows", nargs="*", choices=WINDOWS, default=["whole"])
     options = parser.parse_args()
     describe_machine()
     # First, because a child process inherits the peak memory of its parent.

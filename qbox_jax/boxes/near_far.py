@@ -18,7 +18,7 @@ from .pole_sum import Poles, combine, plain_sum, pole_factors
 
 # A pole at twice the half-width from the centre converges as (2 + sqrt 3)^-nodes.
 _REACH = 2.0
-_NODES = 32
+_NODES = 28
 _POINTS = np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)
 _WEIGHTS = (-1.0) ** np.arange(_NODES) * np.sqrt(1 - _POINTS**2)
 _PACKED_FROM = 8
@@ -61,7 +61,7 @@ def _plan(energies: np.ndarray, poles: np.ndarray, length: int) -> tuple[int, Pa
     radius = np.maximum(np.maximum(high - centre, centre - low), np.finfo(low.dtype).tiny ** 0.5)
     first = np.searchsorted(poles, centre - _REACH * radius)
     most = int((np.searchsorted(poles, centre + _REACH * radius, "right") - first).max())
-    grain = max(8, 1 << max(most.bit_length() - 3, 0))  # few distinct shapes to compile
+    grain = max(8, 1 << max(most.bit_length() - 4, 0))  # few distinct shapes to compile
     near = min((most // grain + 1) * grain, len(poles))
     return near, Panels(start, centre, radius, np.minimum(first, len(poles) - near))
 
@@ -107,7 +107,7 @@ def _sum_in_panels(
         far = (number < panel.first) | (number >= panel.first + near)
         distances = (panel.centre - poles.energies) + panel.radius * points[:, None] + lift
         factors = pole_factors(jnp.where(far, distances, jnp.inf), poles.tiny, order)
-        smooth = combine(jnp.concatenate(factors), packed).reshape(order + 1, _NODES, -1)
+        smooth = [combine(factor, packed) for factor in factors]
         spread = _interpolation((here.real - panel.centre) / panel.radius)
         updated = []
         for k, factor in enumerate(pole_factors(here[:, None] - positions, poles.tiny, order)):
