@@ -1,4 +1,5 @@
 from . import models as models
+from . import nuclear as nuclear
 from . import plot as plot
 from .boxes.green import green as green
 from .boxes.green import qbox_error as qbox_error
