@@ -13,7 +13,7 @@ from ..errors import InputError, MemoryLimitError
 from ..operators.problem import Problem
 from ..operators.rows import checked_mesh
 
-_USUAL_MEMORY = 3e9
+_USUAL_MEMORY = 2.5e9
 _WORKING_BLOCKS = 8  # P, two Lanczos blocks, their copies for a second pass, and temporaries
 _WORKING_STATES = 3
 _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
@@ -25,7 +25,7 @@ class Resources(TypedDict, total=False):
 
     Attributes:
         memory: the limit for H and the vectors on each device, in bytes or as ``"2GB"``. Lanczos
-            vectors beyond it are dropped, and made again when states are needed. By default 3 GB,
+            vectors beyond it are dropped, and made again when states are needed. By default 2.5 GB,
             or what the job needs if the machine has it.
         precision: ``"double"`` or ``"single"``.
         mesh: a ``jax.sharding.Mesh`` over whose devices the rows of H and of the vectors are

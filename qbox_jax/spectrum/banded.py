@@ -4,6 +4,7 @@ LAPACK bisects on the signs of the pivots of T - E (Sylvester's law), so no leve
 doubled. Vectors come from pivoted solves of the recurrence of Section IV, which are stable.
 """
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -20,7 +21,8 @@ class BandedChain:
     """T without its padding, in double precision."""
 
     def __init__(self, chain: BlockChain) -> None:
-        self.chain = chain
+        # A copy, since the chain caches this object, and a cycle would keep its vectors alive.
+        self.chain = dataclasses.replace(chain, _lanczos=None)
         self.live = np.asarray(live_states(chain)).ravel()
         self.size = int(self.live.sum())
         self.dtype = np.result_type(chain.diagonal.dtype, np.float64)

@@ -110,5 +110,7 @@ def _branches(energy: Array, frame: Frame, change: Frame) -> tuple[Any, Array, A
     shifts, axes = eigh(hermitian_part(whiten @ (frame.left_K @ frame.U) @ adjoint(whiten)))
     vectors = adjoint(whiten) @ axes
     moved = (change.left_K @ frame.U + frame.left_K @ change.U) @ vectors
-    slopes = (vectors.conj() * (moved - change.S @ vectors * shifts)).sum(axis=0).real
+    # Not a sum over rows: fused with the product by a zero change.U, that makes XLA 0.10 read
+    # uninitialised memory on a CPU.
+    slopes = jnp.diagonal(adjoint(vectors) @ (moved - change.S @ vectors * shifts)).real
     return (energy + shifts, 1 + slopes), abs(whiten).max() ** 2, abs(shifts).max()

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from exact_zbox import AWKWARD, awkward, exact, paper
+from matrices import random_hermitian
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qbox_jax as qj
@@ -141,3 +142,21 @@ def test_large_scans_side_by_side_do_not_deadlock():
 def test_bad_input(chain, change, message):
     with pytest.raises(qj.InputError, match=message):
         qj.scan(**{"chain": chain, "energies": [1.0], **change})
+
+
+def test_wide_blocks_at_many_energies():
+    """From this size on XLA fuses products into sums. With MALLOC_PERTURB_ set, as `make test`
+    does, a kernel that reads uninitialised memory gives 1e185."""
+    d, matrix, energies = 16, random_hermitian(64), np.linspace(2.5, 4, 512)
+    chain = qj.tridiagonalize(matrix, range(d))
+    result, slope = qj.scan(chain, energies), qj.zbox_derivative(chain, energies)
+    G = np.linalg.inv(energies[:, None, None] * np.eye(48) - matrix[d:, d:])
+    left, right, unit = matrix[:d, d:] @ G, matrix[d:, :d], np.eye(d)
+    Q, Q1, Q2 = matrix[:d, :d] + left @ right, -left @ G @ right, left @ G @ G @ right
+    shift = np.linalg.solve(unit - Q1, Q - energies[:, None, None] * unit)
+    dZ = 2 * np.linalg.solve(unit - Q1, Q2 @ shift)
+    values, vectors = np.linalg.eig(shift)
+    dF = np.diagonal(np.linalg.solve(vectors, dZ @ vectors), axis1=1, axis2=2)
+    np.testing.assert_allclose(slope, dZ, atol=1e-10)
+    np.testing.assert_allclose(result.F, energies[:, None] + np.sort(values), atol=1e-10)
+    np.testing.assert_allclose(result.dF, np.take_along_axis(dF, values.argsort(), 1), atol=1e-10)
