@@ -1,6 +1,5 @@
 """Reading and writing matrices: the entry points, and the choice of a reader."""
 
-import warnings
 from pathlib import Path
 from typing import BinaryIO
 
@@ -9,14 +8,15 @@ import scipy.io
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, InputWarning
+from ..errors import InputError
 from .atomic import atomic_write
 from .cells import cut_short
 from .hermitian import make_hermitian, place
+from .interactions import refuse_interaction
 from .market import BANNER, read_clean_market, read_market
 from .matlab import is_mat, read_mat
 from .numpy_files import is_chain_file, read_npy_matrix, read_npz, read_npz_matrix
-from .source import PathLike, open_source, peek
+from .source import PathLike, open_source, peek, plain_name, warn
 from .sparse import Matrix, as_double
 from .table import read_table
 from .text import decode
@@ -63,7 +63,7 @@ def load(path: PathLike, *, triangle: bool = False, key: str | None = None) -> M
             raise InputError(f"the matrix is not square: its shape is {matrix.shape}")
         if not hermitian:
             matrix = make_hermitian(matrix, notes, triangle=triangle)
-    _warn(path, notes)
+    warn(path, notes)
     return matrix
 
 
@@ -72,7 +72,7 @@ def read_array(path: PathLike, *, key: str | None = None) -> Matrix:
     notes: list[str] = []
     with open_source(path) as stream:
         matrix, _ = _read(stream, path, key, notes, square=False, triangle=False)
-    _warn(path, notes)
+    warn(path, notes)
     return matrix
 
 
@@ -101,7 +101,7 @@ def _read(
     triangle: bool,
 ) -> tuple[Matrix, bool]:
     """The finite array in a file, and whether it is already known to be Hermitian."""
-    suffix = Path(Path(path).name.lower().removesuffix(".gz")).suffix
+    suffix = plain_name(path).suffix.lower()
     if (matrix := _read_binary(stream, suffix, key)) is not None:
         return _finite(matrix), False
     _refuse_key(key)
@@ -113,6 +113,7 @@ def _read(
         notes.append("the last number is shorter than those above it; is the file truncated?")
     if suffix == ".mtx" or BANNER.search(text[: 1 << 16]):
         return _finite(read_market(text, notes)), False
+    refuse_interaction(text, suffix)
     return _finite(read_table(text, notes, square=square, triangle=triangle)), False
 
 
@@ -155,8 +156,3 @@ def _finite(matrix: Matrix) -> Matrix:
     raise InputError(
         f"{place(row, column)} (counting from 1) holds {values.flat[first]}, not a finite number"
     )
-
-
-def _warn(path: PathLike, notes: list[str]) -> None:
-    for note in notes:
-        warnings.warn(f"{path}: {note}", InputWarning, stacklevel=3)

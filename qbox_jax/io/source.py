@@ -4,12 +4,14 @@ import gzip
 import io
 import os
 import stat
+import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import BinaryIO
 
-from ..errors import InputError
+from ..errors import InputError, InputWarning
 from .limits import GZIP_ALLOWANCE, check_expansion
 
 PathLike = str | os.PathLike[str]
@@ -37,6 +39,27 @@ def open_source(path: PathLike) -> Iterator[BinaryIO]:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
     except MemoryError:
         raise InputError(f"{path}: its content does not fit in memory") from None
+
+
+@contextmanager
+def about(place: PathLike) -> Iterator[None]:
+    """Put a file's name, or a place in it, before any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def warn(path: PathLike, notes: list[str]) -> None:
+    """Give the notes on a file to the caller of the function that read it."""
+    for note in notes:
+        warnings.warn(f"{path}: {note}", InputWarning, stacklevel=3)
+
+
+def plain_name(path: PathLike) -> Path:
+    """The name of a file, without its folder or .gz."""
+    path = Path(path)
+    return Path(path.stem if path.suffix.lower() == ".gz" else path.name)
 
 
 @contextmanager
