@@ -6,12 +6,14 @@ from .. import __version__
 from .chain import chain
 from .heff import heff
 from .paper import paper
+from .reduce import reduce
 from .scan import scan
+from .shell import shell
 from .solve import solve
 
 
 @click.group(
-    commands=[chain, heff, paper, scan, solve],
+    commands=[chain, heff, paper, reduce, scan, shell, solve],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="qbox-jax")
@@ -25,4 +27,5 @@ def main() -> None:
       qbox-jax paper
       qbox-jax solve H.mtx --lowest 6
       qbox-jax scan H.mtx --model-space 0,1 --plot scan.png
+      qbox-jax shell sdi-sd 20Ne
     """

@@ -11,9 +11,9 @@ import click
 import qbox_jax as qj
 
 from ..errors import ConvergenceWarning, InputError
-from . import options
+from . import inputs, options
 from .command import Command
-from .inputs import check_checkpoint, refuse_options
+from .inputs import check_checkpoint, read_hamiltonian, refuse_options
 from .output import check_destination, print_json, print_table, working
 
 _FEWEST_ENERGIES, _MOST_ENERGIES = 257, 8193
@@ -40,13 +40,11 @@ _FEWEST_ENERGIES, _MOST_ENERGIES = 257, 8193
 @click.option("--extend", metavar="OLD.npz", help="Continue this chain of FILE to --depth.")
 @click.option("-o", "--output", required=True, metavar="OUT.npz", help="Write the chain here.")
 @click.option("--no-vectors", is_flag=True, help="Write a small file, which cannot be extended.")
-@options.matrix_file
+@inputs.source
 @options.resources
 @options.as_json
 def chain(
-    file: str,
-    triangle: bool,
-    key: str | None,
+    source: inputs.Source,
     model_space: str | None,
     depth: int | None,
     window: tuple[float, float] | None,
@@ -58,7 +56,7 @@ def chain(
     resources: Any,
     as_json: bool,
 ) -> None:
-    """Tridiagonalise the matrix in FILE, and save the chain.
+    """Tridiagonalise the matrix or nucleus of FILE, and save the chain.
 
     scan, solve and heff take the saved chain in place of the matrix.
 
@@ -70,13 +68,13 @@ def chain(
     """
     _check_request(model_space, depth, window, extend)
     energies = None if window is None else _energies(window, eta)
-    inputs = [file, model_space, extend]
-    check_destination(output, (".npz",), inputs)
-    check_checkpoint(resources, inputs, [output])
-    H = qj.load(file, triangle=triangle, key=key)
+    paths = [*source.paths, model_space, extend]
+    check_destination(output, (".npz",), paths)
+    check_checkpoint(resources, paths, [output])
+    H = read_hamiltonian(source, resources)
     with working("Tridiagonalising"), warnings.catch_warnings(record=True) as caught:
         if extend is None:
-            space = options.read_model_space(model_space, H.shape[0])
+            space = options.read_model_space(model_space, H)
             result = qj.tridiagonalize(H, space, depth, energies=energies, tol=tol, **resources)
         else:
             assert depth is not None
@@ -97,14 +95,14 @@ def _check_request(
     model_space: str | None, depth: int | None, window: Any, extend: str | None
 ) -> None:
     if extend is not None:
-        refuse_options(("model_space", "tol"), f"--extend, which takes it from {extend}")
-        refuse_options(("window", "eta"), "--extend: give --depth")
+        refuse_options(("model_space", "tol"), f"with --extend, which takes it from {extend}")
+        refuse_options(("window", "eta"), "with --extend: give --depth")
         if depth is None:
             raise InputError("--extend needs --depth, the depth to reach")
     elif model_space is None:
         raise InputError("--model-space is needed, or --extend to continue a saved chain")
     elif window is None:
-        refuse_options(("eta",), "--depth alone: it belongs to --window")
+        refuse_options(("eta",), "with --depth alone: it belongs to --window")
         if depth is None:
             raise InputError("say where the chain ends: give --depth K or --window A B")
 

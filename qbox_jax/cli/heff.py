@@ -11,7 +11,7 @@ import click
 import qbox_jax as qj
 
 from ..errors import InputError
-from . import options
+from . import inputs, options
 from .command import NOT_CONVERGED, Command
 from .inputs import check_checkpoint, read_problem
 from .output import check_destination, fields, print_json, print_table, suffix, working
@@ -38,13 +38,11 @@ _ENERGY = re.compile(r"\s*[-+]?([0-9]+\.[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*")
 )
 @options.depth("The greatest depth to try.")
 @click.option("-o", "--output", metavar="OUT", help="Write the matrix (.npy, .mtx) or all (.json).")
-@options.matrix_file
+@inputs.source
 @options.resources
 @options.as_json
 def heff(
-    file: str,
-    triangle: bool,
-    key: str | None,
+    source: inputs.Source,
     model_space: str | None,
     states: str | None,
     near: float | None,
@@ -57,7 +55,7 @@ def heff(
 ) -> None:
     """Find the effective Hamiltonian of FILE in a model space.
 
-    FILE is a matrix, which needs --model-space, or a saved chain.
+    FILE is a matrix or an interaction (with --nucleus), which need --model-space, or a saved chain.
 
     H_eff is a d x d matrix that has d true levels, in the order of the model space as given.
 
@@ -65,11 +63,12 @@ def heff(
     Examples:
       qbox-jax heff H.mtx --model-space 0,1
       qbox-jax heff H.npy --model-space 0-3 --near -2.5 -o heff.npy
+      qbox-jax heff sdi-pf --nucleus 44Ca --model-space 0f7/2=4
     """
     choice = _read_states(states, near)
-    check_destination(output, (".npy", ".mtx", ".json"), [file, model_space])
-    check_checkpoint(resources, [file, model_space], [output])
-    H, space = read_problem(file, triangle, key, model_space, depth)
+    check_destination(output, (".npy", ".mtx", ".json"), [*source.paths, model_space])
+    check_checkpoint(resources, [*source.paths, model_space], [output])
+    H, space = read_problem(source, model_space, depth, resources)
     with working("Finding the effective Hamiltonian"):
         result = qj.effective_hamiltonian(
             H, space, states=choice, hermitian=not non_hermitian, tol=tol, depth=depth, **resources

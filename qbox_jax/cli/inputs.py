@@ -1,8 +1,9 @@
-"""What FILE holds, a matrix or a saved chain, and which options go with each."""
+"""What FILE holds, a matrix, an interaction or a saved chain, and which options go with each."""
 
+import functools
 import os
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import click
 from click.core import ParameterSource
@@ -10,36 +11,82 @@ from click.core import ParameterSource
 import qbox_jax as qj
 
 from ..errors import InputError
-from .options import read_model_space
-from .output import note
+from . import nuclei
+from .options import matrix_file, read_model_space
+from .output import note, suffix
+
+
+class Source(NamedTuple):
+    """FILE, and the options that say how it gives H."""
+
+    file: str
+    triangle: bool
+    key: str | None
+    nucleus: str | None
+    request: nuclei.Request
+
+    @property
+    def paths(self) -> list[str | None]:
+        return [self.file, self.request.sp]
+
+
+def source(command: Callable[..., None]) -> Callable[..., None]:
+    """FILE and its options, which the command gets as ``source``."""
+
+    @matrix_file
+    @nuclei.nucleus
+    @nuclei.request
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        given = Source(*(arguments.pop(name) for name in Source._fields))
+        command(source=given, **arguments)
+
+    return run
+
+
+def read_hamiltonian(source: Source, resources: Mapping[str, Any]) -> Any:
+    file, triangle, key, nucleus, request = source
+    if nucleus is None:
+        if suffix(file) in (".snt", ".int") or nuclei.is_built_in(file):
+            raise InputError(f"{file} is an interaction, so --nucleus is needed")
+        refuse_options(request._fields, "without --nucleus")
+        return qj.load(file, triangle=triangle, key=key)
+    refuse_options(("triangle", "key"), "with --nucleus")
+    interaction = nuclei.read_interaction(file, request)
+    nuclei.announce(interaction, nucleus, request.basis, 1, resources)
+    if interaction.zero_body:
+        note(f"the zero-body term, {interaction.zero_body:.6f} MeV, is not included")
+    return qj.nuclear.hamiltonian(interaction, nucleus, **request.basis)
 
 
 def read_problem(
-    file: str,
-    triangle: bool,
-    key: str | None,
+    source: Source,
     model_space: str | None,
     depth: int | None,
+    resources: Mapping[str, Any],
     *,
     optional: bool = False,
 ) -> tuple[Any, Any]:
-    """A matrix and its model space, which may be ``optional``; or a chain and None."""
+    """H and its model space, which may be ``optional``; or a chain and None."""
     from ..io.numpy_files import is_chain_file
 
+    file = source.file
     try:
-        H = qj.load(file, triangle=triangle, key=key)
+        H = read_hamiltonian(source, resources)
     except InputError:
         # Asked only now, because asking first would unpack a gzipped matrix twice.
-        if not is_chain_file(file):
+        if source.nucleus is not None or not is_chain_file(file):
             raise
     else:
         if model_space is None and not optional:
-            raise InputError(f"--model-space is needed: {file} holds a matrix, not a saved chain")
-        return H, read_model_space(model_space, H.shape[0])
-    refuse_options(("model_space",), f"{file}, a saved chain, which has its model space already")
+            held = "a matrix" if source.nucleus is None else "an interaction"
+            raise InputError(f"--model-space is needed: {file} holds {held}, not a saved chain")
+        return H, read_model_space(model_space, H)
     refuse_options(
-        ("triangle", "key", "memory", "precision", "checkpoint"), f"{file}, a saved chain"
+        ("model_space",), f"with {file}, a saved chain, which has its model space already"
     )
+    unused = "triangle", "key", "memory", "precision", "checkpoint", *nuclei.Request._fields
+    refuse_options(unused, f"with {file}, a saved chain")
     chain = qj.load_chain(file)
     if depth is not None and depth > chain.depth and not chain.exhausted:
         note(f"{file} ends at depth {chain.depth}; `qbox-jax chain --extend` deepens it")
@@ -51,7 +98,7 @@ def refuse_options(names: Iterable[str], beside: str) -> None:
     context = click.get_current_context()
     for name in names:
         if context.get_parameter_source(name) is ParameterSource.COMMANDLINE:
-            raise InputError(f"--{name.replace('_', '-')} cannot be used with {beside}")
+            raise InputError(f"--{name.replace('_', '-')} cannot be used {beside}")
 
 
 def check_checkpoint(
@@ -62,7 +109,7 @@ def check_checkpoint(
 
     if (path := resources.get("checkpoint")) is None:
         return
-    check_output(path, [source for source in inputs if source is not None])
+    check_output(path, [name for name in inputs if name is not None])
     for output in outputs:
         if output is not None and os.path.realpath(output) == os.path.realpath(path):
             raise InputError(f"{output}: writing there would overwrite the checkpoint")

@@ -19,9 +19,9 @@ _DEVICE = re.compile(r"(cpu|gpu|tpu)(?::([0-9]{1,9}))?")
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
 
-def positive(_: click.Context, __: click.Parameter, value: float) -> float:
+def positive(_: click.Context, __: click.Parameter, value: float | None) -> float | None:
     """A callback for numbers above zero; `click.FloatRange` lets NaN through."""
-    if not 0 < value < math.inf:
+    if value is not None and not 0 < value < math.inf:
         raise click.BadParameter(f"{value} is not a positive, finite number")
     return value
 
@@ -50,7 +50,8 @@ def matrix_file(command: Callable[..., None]) -> Callable[..., None]:
 model_space = click.option(
     "--model-space",
     metavar="INDICES|FILE",
-    help="Rows of H counted from 0, as 0,1 or 0-3,7; or a file of indices or column vectors.",
+    help="Rows of H counted from 0, as 0,1 or 0-3,7; a file of indices or column vectors; or, "
+    "with --nucleus, occupations such as 0f7/2=4.",
 )
 
 
@@ -64,7 +65,7 @@ def resources(command: Callable[..., None]) -> Callable[..., None]:
     @click.option(
         "--memory",
         metavar="SIZE",
-        help="The limit for H and the vectors, as 2GB.  [default: 3GB, or what the job needs]",
+        help="The limit for H and the vectors, as 2GB.  [default: 2.5GB, or what the job needs]",
     )
     @click.option(
         "--precision",
@@ -120,21 +121,30 @@ def depth(text: str) -> Decorator:
     return click.option("--depth", type=click.IntRange(min=0), metavar="K", help=text)
 
 
+def levels(default: int, text: str) -> Decorator:
+    count = click.IntRange(min=1)
+    return click.option(
+        "--levels", type=count, default=default, show_default=True, metavar="K", help=text
+    )
+
+
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object, no table.")
 
 
-def read_model_space(text: str | None, size: int) -> Any:
-    """The indices or vectors that --model-space names, for an H of `size` rows."""
+def read_model_space(text: str | None, H: Any) -> Any:
+    """The indices or vectors that --model-space names."""
     if text is None:
         return None
     if not text.strip():
         raise InputError("the model space is empty: it needs at least one state")
-    parts = text.split(",")
+    parts, size = text.split(","), H.shape[0]
     matches = [match for part in parts if (match := _INDEX.fullmatch(part))]
     if len(matches) == len(parts):
         return [index for match in matches for index in _expand(match, size)]
     if os.path.exists(text):
         return _read_file(text, size)
+    if hasattr(H, "select") and ("=" in text or "/2" in text):
+        return H.select(text)
     wrong = next(part for part in parts if not _INDEX.fullmatch(part))
     raise InputError(
         f"--model-space {text}: there is no such file, and {wrong!r} is not an index or a range "

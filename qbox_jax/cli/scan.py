@@ -11,7 +11,7 @@ import click
 import qbox_jax as qj
 
 from ..errors import InputError
-from . import options
+from . import inputs, options
 from .command import Command
 from .inputs import check_checkpoint, read_problem
 from .output import (
@@ -66,13 +66,11 @@ DEFAULT_STATES = 2048
 )
 @click.option("-o", "--output", metavar="OUT.csv|.npz", help="Write the energies, F, dF, g and f.")
 @click.option("--plot", metavar="OUT.png|.pdf|.svg", help="Draw f, with levels and poles marked.")
-@options.matrix_file
+@inputs.source
 @options.resources
 @options.as_json
 def scan(
-    file: str,
-    triangle: bool,
-    key: str | None,
+    source: inputs.Source,
     model_space: str | None,
     window: tuple[float, float] | None,
     points: int,
@@ -87,7 +85,7 @@ def scan(
 ) -> None:
     """Compute F, dF/dE, g and f on a grid of energies.
 
-    FILE is a matrix, which needs --model-space, or a saved chain.
+    FILE is a matrix or an interaction (with --nucleus), which need --model-space, or a saved chain.
 
     f peaks at the levels of the matrix. A level with little weight in the model space
     makes a peak too narrow for any grid: `qbox-jax solve` finds them all.
@@ -104,10 +102,10 @@ def scan(
     _check_size(points, 1)
     if window is not None and not 0 < window[1] - window[0] < math.inf:
         raise InputError(f"a scan needs a window of finite, non-zero width, not {window}")
-    check_destination(output, (".csv", ".npz"), [file, model_space])
-    check_destination(plot, FIGURE_SUFFIXES, [file, model_space])
-    check_checkpoint(resources, [file, model_space], [output, plot])
-    H, space = read_problem(file, triangle, key, model_space, depth)
+    check_destination(output, (".csv", ".npz"), [*source.paths, model_space])
+    check_destination(plot, FIGURE_SUFFIXES, [*source.paths, model_space])
+    check_checkpoint(resources, [*source.paths, model_space], [output, plot])
+    H, space = read_problem(source, model_space, depth, resources)
     if isinstance(H, qj.BlockChain):
         _check_size(points, H.dimension)
         chain, cut_by_default = H if depth is None else H.truncate(depth), False
@@ -126,7 +124,8 @@ def scan(
         with working("Writing"):
             _write(output, result)
     if plot is not None:
-        title = f"{Path(file).name}: d = {chain.dimension}, depth {chain.depth}"
+        name = " ".join(filter(None, [Path(source.file).name, source.nucleus]))
+        title = f"{name}: d = {chain.dimension}, depth {chain.depth}"
         title += "" if chain.exhausted else " (not exhausted)"
         with working("Drawing"), figure_file(plot, title) as figure:
             qj.plot.scan(result, levels, qj.poles(chain), ax=figure.subplots())

@@ -7,7 +7,7 @@ import click
 import qbox_jax as qj
 
 from ..errors import InputError
-from . import options
+from . import inputs, options
 from .command import NOT_CONVERGED, Command
 from .inputs import check_checkpoint, read_problem
 from .output import check_destination, fields, print_json, print_table, working
@@ -26,13 +26,11 @@ from .output import check_destination, fields, print_json, print_table, working
 )
 @options.depth("The greatest depth to try.")
 @click.option("--states", metavar="OUT.npy", help="Write the states, one a column.")
-@options.matrix_file
+@inputs.source
 @options.resources
 @options.as_json
 def solve(
-    file: str,
-    triangle: bool,
-    key: str | None,
+    source: inputs.Source,
     model_space: str | None,
     lowest: int | None,
     window: tuple[float, float] | None,
@@ -42,7 +40,7 @@ def solve(
     resources: Any,
     as_json: bool,
 ) -> None:
-    """Find the levels of the Hermitian matrix or saved chain in FILE.
+    """Find the levels of the Hermitian matrix, saved chain or nucleus of FILE.
 
     With a model space, the levels coupled to it are found; without one, the levels of H whatever
     its symmetries. With neither --lowest nor --window, all of them.
@@ -51,16 +49,19 @@ def solve(
     Examples:
       qbox-jax solve H.mtx --lowest 6
       qbox-jax solve H.npy --model-space 0-3,7 --window -2 5 --states psi.npy
+      qbox-jax solve sdi-pf --nucleus 44Ca --model-space 0f7/2=4 --lowest 4
     """
     import numpy as np
 
     from ..io.atomic import atomic_write
 
-    check_destination(states, (".npy",), [file, model_space])
-    check_checkpoint(resources, [file, model_space], [states])
-    H, space = read_problem(file, triangle, key, model_space, depth, optional=True)
+    check_destination(states, (".npy",), [*source.paths, model_space])
+    check_checkpoint(resources, [*source.paths, model_space], [states])
+    H, space = read_problem(source, model_space, depth, resources, optional=True)
     if states is not None and isinstance(H, qj.BlockChain):
-        raise InputError(f"--states needs H, and {file} is a saved chain: give the matrix as FILE")
+        raise InputError(
+            f"--states needs H, and {source.file} is a saved chain: give the matrix as FILE"
+        )
     with working("Finding levels"):
         spectrum = qj.solve(
             H, space, lowest=lowest, window=window, tol=tol, depth=depth, **resources

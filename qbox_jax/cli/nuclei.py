@@ -1,0 +1,124 @@
+"""The options that make FILE an interaction, and name a nucleus and its basis."""
+
+from __future__ import annotations
+
+import functools
+import os
+import re
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import click
+
+import qbox_jax as qj
+
+from ..errors import InputError
+from .output import figure_file, note
+
+if TYPE_CHECKING:
+    from ..nuclear import Interaction, Levels
+
+_CORE = re.compile(r"\s*(-?[0-9]{1,3})\s*,\s*(-?[0-9]{1,3})\s*")
+
+
+class Request(NamedTuple):
+    """What the options of this file say."""
+
+    sp: str | None
+    core: str | None
+    parity: str | None
+    two_m: int | None
+    limit: tuple[str, ...]
+
+    @property
+    def basis(self) -> dict[str, Any]:
+        """The keywords of `qbox_jax.nuclear.hamiltonian`."""
+        parity = self.parity and (-1 if self.parity[0] == "-" else 1)
+        return {"parity": parity, "two_m": self.two_m, "limits": self.limit}
+
+
+nucleus = click.option(
+    "--nucleus", metavar="44Ca", help="Take FILE as an interaction, and H as this nucleus's."
+)
+
+
+def request(command: Callable[..., None]) -> Callable[..., None]:
+    """--parity, --two-m, --limit, --sp and --core, which the command gets as ``request``."""
+
+    @click.option(
+        "--parity",
+        type=click.Choice(["+1", "-1", "1", "+", "-"]),
+        metavar="+1|-1",
+        help="Of the nucleus.  [default: +1, if a state has it]",
+    )
+    @click.option("--two-m", type=int, metavar="2M", help="Twice M.  [default: 0 or 1]")
+    @click.option(
+        "--limit",
+        multiple=True,
+        metavar="TEXT",
+        help="Truncate by occupations, as 0f7/2=6-8 or '1p3/2,1p1/2<=2'. May be repeated.",
+    )
+    @click.option("--sp", metavar="FILE", help="The orbits of an .int file: an .sp or .sps file.")
+    @click.option("--core", metavar="Z,N", help="The core, if the files do not give it.")
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        given = Request(*(arguments.pop(name) for name in Request._fields))
+        command(request=given, **arguments)
+
+    return run
+
+
+def is_built_in(file: str) -> bool:
+    """A file of the same name comes first."""
+    return not os.path.isfile(file) and file in _built_in_names()
+
+
+def _built_in_names() -> list[str]:
+    from ..nuclear.schematic import BUILT_IN
+
+    return list(BUILT_IN)
+
+
+def read_interaction(file: str, request: Request) -> Interaction:
+    if is_built_in(file):
+        if request.sp is not None or request.core is not None:
+            raise InputError(f"--sp and --core cannot be used with {file}, which is built in")
+        return qj.nuclear.built_in(file)
+    if not os.path.exists(file):
+        names = ", ".join(_built_in_names())
+        raise InputError(
+            f"{file}: there is no such file, and the built-in interactions are {names}"
+        )
+    core = None
+    if request.core is not None:
+        if (match := _CORE.fullmatch(request.core)) is None:
+            raise InputError(f"--core must be protons and neutrons, as 8,8, not {request.core!r}")
+        core = int(match[1]), int(match[2])
+    return qj.nuclear.load_interaction(file, space=request.sp, core=core)
+
+
+def announce(
+    interaction: Interaction,
+    nucleus: str,
+    basis: Mapping[str, Any],
+    count: int,
+    resources: Mapping[str, Any],
+) -> None:
+    """State the dimension and the memory for so many levels, or refuse what cannot fit."""
+    from ..chain.resources import in_words
+    from ..nuclear.hamiltonian import census, require_memory
+    from ..nuclear.nucleus import Nucleus
+
+    counted, which = census(interaction, nucleus, **basis), Nucleus.of(nucleus)
+    needed, limit = require_memory(counted, which, count, resources.get("memory"))
+    note(
+        f"{which.name} has dimension {counted.dimension:,}; H and the vectors need at least "
+        f"{in_words(needed)} of memory, and may use {in_words(limit)}"
+    )
+
+
+def draw_levels(path: str, title: str, columns: Mapping[str, Levels]) -> None:
+    with figure_file(path, title) as figure:
+        most = max(len(one.energies) for one in columns.values())
+        figure.set_size_inches(2 + 2 * len(columns), min(max(5, 1.5 + most / 4), 30))
+        qj.plot.level_scheme(columns, figure.subplots())
