@@ -58,6 +58,7 @@ def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
 
 
 @jax.custom_jvp
+@jax.jit
 def inverse(matrix: Array, tiny: Array) -> Array:
     """The inverse of one small matrix, by Gauss-Jordan elimination with partial pivoting.
 

@@ -256,17 +256,27 @@ def _result(
     independent = smallest > epsilon(amplitudes.dtype) ** 0.5
     converged = (pairs.residuals <= pairs.threshold).all() & settled & independent
     notes = () if is_traced(pairs) else _notes(pairs, smallest, independent, converged)
-    energies, rotation = pairs.energies, np.eye(len(matrix), dtype=amplitudes.dtype)
+    # Compiled whole, a derivative is one program and not a hundred small ones.
+    project = _traced_projection if is_traced(matrix, amplitudes) else _projection
+    effective, energies, rotation, weights = project(matrix, amplitudes, hermitian)
+    if is_traced(independent):  # no error can be raised here
+        effective = jnp.where(independent, effective, jnp.nan)
+    shown = effective, energies, weights, pairs.residuals, smallest, converged
+    return EffectiveHamiltonian(*shown, subspace, amplitudes, rotation, model, hermitian, notes)
+
+
+def _projection(matrix: Array, amplitudes: Array, hermitian: bool) -> tuple[Array, ...]:
+    """From H in the d states, and their parts in P: H_eff, its levels, their axes and weights."""
+    energies, rotation = matrix.diagonal().real, np.eye(len(matrix), dtype=amplitudes.dtype)
     if is_traced(matrix):
         energies, rotation = eigh(matrix)
     into, back = _frame(amplitudes, hermitian)
     effective = hermitian_part(into @ matrix @ back) if hermitian else into @ matrix @ back
-    if is_traced(independent):  # no error can be raised here
-        effective = jnp.where(independent, effective, jnp.nan)
     projections = amplitudes @ rotation
-    weights = (projections * projections.conj()).real.sum(axis=0)
-    shown = effective, energies, weights, pairs.residuals, smallest, converged
-    return EffectiveHamiltonian(*shown, subspace, amplitudes, rotation, model, hermitian, notes)
+    return effective, energies, rotation, (projections * projections.conj()).real.sum(axis=0)
+
+
+_traced_projection = jax.jit(_projection, static_argnums=2)
 
 
 def _notes(

@@ -134,8 +134,11 @@ def weighted_sum(weights: Array, table: np.ndarray) -> Array:
 
 @jax.jit
 def _weighted_sum(weights: Array, table: Array) -> Array:
-    # The barrier keeps XLA from converting a constant table while it compiles.
-    return (weights[:, None] * lax.optimization_barrier(table)).sum(axis=0)
+    def add(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + term[0] * term[1], None
+
+    blank = jnp.zeros(table.shape[1], weights.dtype)
+    return lax.scan(jax.checkpoint(add, prevent_cse=False), blank, (weights, table))[0]
 
 
 def require_memory(size: int, table_bytes: int) -> None:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -10,7 +11,7 @@ import scipy.sparse
 from .basis import Basis
 from .coupling import Label, clebsch_gordan, exchange_phase
 
-Linear = scipy.sparse.csr_array
+Linear: TypeAlias = scipy.sparse.csr_array
 """A row for each element; a column for each one-body number, then each two-body number."""
 
 

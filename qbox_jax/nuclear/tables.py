@@ -198,8 +198,8 @@ def _tiles(kinds: list[_Kind], ways: int) -> Tiles:
     for k, kind in enumerate(kinds):
         _write(remove, (k,), kind.remove)
         index, sign = remove.index[k].ravel(), remove.sign[k].ravel()
-        slots = np.flatnonzero(sign)
-        slots = slots[np.argsort(index[slots], kind="stable")].reshape(-1, ways).T
+        used = np.flatnonzero(sign)
+        slots = used[np.argsort(index[used], kind="stable")].reshape(-1, ways).T
         _write(restore, (k,), Moves(slots, sign[slots]))
     return Tiles(np.array([k for k, _ in starts], np.int32), rows, remove, restore)
 

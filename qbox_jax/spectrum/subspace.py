@@ -34,6 +34,7 @@ def _attach(tol: float, operator: Operator, states: Array, matrix: Array) -> tup
 
 
 @_attach.defjvp
+@functools.partial(jax.jit, static_argnums=0)
 def _attach_jvp(tol: float, primals: Any, tangents: Any) -> tuple[Any, Any]:
     operator = primals[0]
     states, matrix = _attach(tol, *primals)
@@ -42,7 +43,6 @@ def _attach_jvp(tol: float, primals: Any, tangents: Any) -> tuple[Any, Any]:
     return (states, matrix), (moved, hermitian_part(gram(states, change)))
 
 
-@functools.partial(jax.jit, static_argnums=4)
 def _solve(operator: Operator, states: Array, matrix: Array, block: Array, tol: float) -> Array:
     """X in the complement of Psi with H X - X M = block."""
     fixed, basis, energies = frozen((operator, states, jnp.diagonal(matrix).real))
@@ -65,7 +65,7 @@ def _solve(operator: Operator, states: Array, matrix: Array, block: Array, tol: 
                 lambda y: without(fixed @ y - y * energies, basis),
                 outside,
                 width + 1e-6 * norm,
-                max(min(tol, 1e-8), 10 * epsilon(x.dtype)),
+                max(min(tol, 1e-4), 10 * epsilon(x.dtype)),
             )
         return without(solution, basis) + (x - outside) / unit
 
