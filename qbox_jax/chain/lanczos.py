@@ -152,7 +152,7 @@ class Lanczos:
                         return result
                     done = max(done, 1 + math.log(error) / math.log(min(self.tol, 0.1)))
                 # A look costs about so many steps. The stride weighs that against overshooting.
-                looking = (2 * (target * dimension) ** 2 + 4e5) / size
+                looking = (2 * (target * dimension) ** 2 + 4e5) / (size * self.operator._cost)
                 stride = max(looking, math.sqrt(target * looking / 4))
                 target += max(1, int(min(stride, 0.25 * target + 4)))
 

@@ -1,15 +1,13 @@
 """The shell-model Hamiltonian of one nucleus, as a matrix-free operator."""
 
 import functools
-import math
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from ..arrays import Array, floating, is_traced, numeric, on_device
+from ..arrays import Array, floating, is_traced, namespace, numeric, on_device
 from ..chain.resources import memory_limit, working_memory
 from ..errors import InputError
 from ..operators.operator import Operator
@@ -20,7 +18,7 @@ from .interaction import Interaction
 from .limits import checked_limits
 from .nucleus import Nucleus, valence
 from .product import apply
-from .tables import Part, parts, table_bytes
+from .tables import Pairs, Part, parts, table_bytes
 
 _COLUMNS = 2
 """Wider blocks cost no less for each vector, so they are cut up, and one shape is compiled."""
@@ -34,6 +32,7 @@ class ShellHamiltonian(Operator):
 
     # At one M a realistic interaction has no multiplets, and a narrow block needs fewer products.
     _first_width = _COLUMNS
+    _cost = 20
     _sector: Sector
 
     @property
@@ -165,21 +164,20 @@ def _structure(sector: Sector) -> tuple[Basis, tuple[Part, ...], bool]:
     """The basis, its tables, and whether those are so small that they stay in NumPy."""
     basis = Basis(_census(sector))
     built = parts(basis)
-    groups = [tiles for part in built for tiles in part.tiles]
-    work = sum(x.remove.sign[0].size * x.rows.sign[:, 0].size for x in groups)
+    work = sum(part.work for part in built)
     if work > _HOST_WORK:
         built = tuple(part._replace(tiles=jax.tree.map(on_device, part.tiles)) for part in built)
     return basis, built, work <= _HOST_WORK
 
 
 @functools.lru_cache(maxsize=16)
-def _linear_map(
+def _linear_maps(
     sector: Sector, one_body: tuple[tuple[int, int], ...], two_body: tuple[Label, ...]
-) -> scipy.sparse.coo_array:
+) -> list[scipy.sparse.coo_array]:
+    """From the numbers of an interaction to the constant, and to the matrices of each part."""
     basis, built, _ = _structure(sector)
     elements = Elements(basis, one_body, two_body)
-    rows = [elements.constant, *(elements.matrices(part.states) for part in built)]
-    return scipy.sparse.vstack(rows, format="coo")
+    return [x.tocoo() for x in (elements.constant, *(elements.matrices(p.states) for p in built))]
 
 
 def _params(sector: Sector, interaction: Interaction) -> Any:
@@ -189,25 +187,24 @@ def _params(sector: Sector, interaction: Interaction) -> Any:
         if array.shape != (len(names),) or array.dtype.kind == "c":
             raise InputError(f"{name} must be {len(names)} real numbers, not shape {array.shape}")
     _, built, small = _structure(sector)
-    linear = _linear_map(sector, *labels)
-    shapes = ((), *((*part.states.shape[:2], part.states.shape[1]) for part in built))
-    if is_traced(numbers):
-        values = _traced_product(linear.data, linear.row, linear.col, numbers, shapes)
-    else:
-        values = _cut(linear @ np.concatenate(numbers), shapes)
-        values = values if small else jax.tree.map(on_device, values)
-    return values[0], values[1:], tuple(part.tiles for part in built)
+    joined = namespace(numbers).concatenate(numbers)
+    constant, *matrices = (_mapped(linear, joined) for linear in _linear_maps(sector, *labels))
+    values = [
+        flat.reshape(*part.states.shape[:2], -1)
+        if isinstance(action := part.tiles.action, Pairs)
+        else _mapped(part.tabulation, flat).reshape(action.columns.shape)
+        for part, flat in zip(built, matrices, strict=True)
+    ]
+    params = constant, tuple(values)
+    return *(params if small else jax.tree.map(on_device, params)), tuple(p.tiles for p in built)
+
+
+def _mapped(linear: scipy.sparse.coo_array, vector: Array) -> Array:
+    if is_traced(vector):
+        return _traced_product(linear.data, linear.row, linear.col, vector, linear.shape[0])
+    return np.reshape(linear @ vector, -1)
 
 
 @functools.partial(jax.jit, static_argnums=4)
-def _traced_product(
-    weights: Array, rows: Array, columns: Array, numbers: Any, shapes: tuple[tuple[int, ...], ...]
-) -> tuple[Array, ...]:
-    terms = weights * jnp.concatenate(numbers)[columns]
-    return _cut(jax.ops.segment_sum(terms, rows, sum(map(math.prod, shapes))), shapes)
-
-
-def _cut(flat: Array, shapes: tuple[tuple[int, ...], ...]) -> tuple[Array, ...]:
-    flat, ends = flat.reshape(-1), np.cumsum([math.prod(shape) for shape in shapes]).tolist()
-    pieces = zip([0, *ends], ends, shapes, strict=False)
-    return tuple(flat[start:end].reshape(shape) for start, end, shape in pieces)
+def _traced_product(weights: Array, rows: Array, columns: Array, vector: Array, size: int) -> Array:
+    return jax.ops.segment_sum(weights * vector[columns], rows, size)

@@ -19,8 +19,8 @@ from .interaction import Interaction, from_elements
 from .nucleus import Nucleus
 from .orbits import NEUTRON, PROTON, Orbit
 
-TOLERANCE = 1e-5
-"""A level errs by the square of its residual over the gap, so this gives about 1e-8 MeV."""
+TOLERANCE = 3e-5
+"""A level errs by the square of its residual over the gap, so this gives 1e-7 MeV or better."""
 _SHARP = 0.1
 
 

@@ -8,51 +8,64 @@ import numpy as np
 from jax import lax
 
 from ..arrays import Array
-from .tables import Moves, Tiles
+from ..operators.sparse import compressed_rows
+from .moves import Moves
+from .tables import Pairs, Pattern, Tiles
 
 _FUSED_WAYS = 32
 
 
 def apply(params: Any, block: Array) -> Array:
     """It runs in NumPy if the block is a NumPy array."""
-    constant, matrices, parts = params
+    constant, values, parts = params
     total = constant.astype(block.dtype) * block
-    for matrix, groups in zip(matrices, parts, strict=True):
-        for tiles in groups:
-            add = functools.partial(_add_tile, block, matrix.astype(block.dtype), tiles)
-            if isinstance(block, np.ndarray):
-                for kind, *rows in zip(tiles.kind, *tiles.rows, strict=True):
-                    total = add(total, (kind, Moves(*rows)))[0]
-            else:
-                # Reverse mode makes each tile again, rather than keeping them all.
-                step = jax.checkpoint(add, prevent_cse=False)
-                total = lax.scan(step, total, (tiles.kind, tiles.rows))[0]
+    for mine, tiles in zip(values, parts, strict=True):
+        add = _add_on_host if isinstance(block, np.ndarray) else _add_compiled
+        total = add(total, block, mine.astype(block.dtype), tiles)
     return total
 
 
-def _add_tile(
-    block: Array, matrix: Array, tiles: Tiles, total: Array, tile: tuple[Array, Moves]
-) -> tuple[Array, None]:
-    kind, rows = tile
+def _add_on_host(total: Array, block: Array, values: Array, tiles: Tiles) -> Array:
+    """All the tiles of a kind go at once."""
+    for kind in range(tiles.kind[-1] + 1):
+        mine = slice(*tiles.kind.searchsorted([kind, kind + 1]))
+        rows = Moves(*(np.hstack(x[mine]) for x in tiles.rows))
+        terms = _terms(block, values, tiles.action, kind, rows)
+        for column, part in zip(total.T, terms.T, strict=True):
+            np.add.at(column, rows.index.ravel(), part)
+    return total
+
+
+def _add_compiled(total: Array, block: Array, values: Array, tiles: Tiles) -> Array:
+    # Reverse mode makes each tile again, rather than keeping them all.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def add(total: Array, tile: tuple[Array, Moves]) -> tuple[Array, None]:
+        terms = _terms(block, values, tiles.action, *tile)
+        return total.at[tile[1].index.ravel()].add(terms, mode="promise_in_bounds"), None
+
+    return lax.scan(add, total, (tiles.kind, tiles.rows))[0]
+
+
+def _terms(block: Array, values: Array, action: Pattern | Pairs, kind: Array, rows: Moves) -> Array:
+    """What spectators of one kind add to their rows."""
     lines = _gather(block, rows).reshape(len(rows.index), -1)
-    pairs = _gather(lines, Moves(*(x[kind] for x in tiles.remove)))
-    scattered = (matrix @ pairs.reshape(*pairs.shape[:2], -1)).reshape(-1, lines.shape[1])
-    restore = Moves(*(x[kind] for x in tiles.restore))
-    if isinstance(block, np.ndarray):
-        lines = _gather(scattered, restore).sum(axis=0)
+    if isinstance(action, Pattern):
+        lines = compressed_rows((values[kind], action.columns[kind], action.starts[kind]), lines)
     else:
-        lines = lax.scan(
-            lambda summed, way: (summed + _gather(scattered, way), None),
-            jax.numpy.zeros_like(lines),
-            restore,
-            unroll=_FUSED_WAYS,
-        )[0]
-    values = lines.reshape(*rows.sign.shape, -1) * rows.sign[..., None]
-    if not isinstance(block, np.ndarray):
-        return total.at[rows.index].add(values, mode="promise_in_bounds"), None
-    for column, part in zip(total.T, values.reshape(rows.sign.size, -1).T, strict=True):
-        np.add.at(column, rows.index.ravel(), part)
-    return total, None
+        lines = _through_pairs(lines, values, *(Moves(x[kind], y[kind]) for x, y in action))
+    return lines.reshape(rows.sign.size, -1) * rows.sign.reshape(-1, 1)
+
+
+def _through_pairs(lines: Array, matrices: Array, remove: Moves, restore: Moves) -> Array:
+    pairs = _gather(lines, remove).reshape(*matrices.shape[:2], -1)
+    scattered = (matrices @ pairs).reshape(-1, lines.shape[1])
+    if isinstance(lines, np.ndarray):
+        return _gather(scattered, restore).sum(axis=0)
+
+    def add(summed: Array, way: Moves) -> tuple[Array, None]:
+        return summed + _gather(scattered, way), None
+
+    return lax.scan(add, jax.numpy.zeros_like(lines), restore, unroll=_FUSED_WAYS)[0]
 
 
 def _gather(source: Array, moves: Moves) -> Array:

@@ -1,48 +1,58 @@
-"""The index tables with which one part of H removes nucleons from the basis, and puts them back.
+"""The index tables with which one part of H (pp, nn or pn) acts on the basis.
 
-A part (pp, nn or pn) takes a pair out, multiplies by the two-body elements of the pairs with the
-same M and parity, and puts a pair in. The two species factorise. What is left of the *outer* one
-only looks on, so a tile of such spectators of one kind shares the tables of the *inner* one, and
-those tables move whole runs of numbers.
+The two species factorise. The *outer* one, less a nucleon in the pn part, only looks on. A *line*
+is the rest of a state: the inner species and that nucleon. Spectators of one kind share their
+lines, so a *tile* of them shares its tables, and each entry moves a whole run of numbers.
+
+The part is tabulated on the lines of each kind if that takes the room of a few vectors. If not, as
+when there is one species, each product takes a pair out of each line, multiplies by the two-body
+elements of the pairs with the same M and parity, and puts a pair back.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from ..arrays import Array
 from .basis import Basis, Census, grouped
-from .species import Species, words_with
+from .moves import Moves, Side
+from .species import Species
 
-_TILE = 8
-"""Spectators in a tile: enough for long runs, and few enough for the cache."""
-_SMALL_TILE_WORK = 2**14
-_WORTH_A_SHAPE = 4e5
-"""Each shape of table is compiled, so it must save moving at least this many numbers."""
+_WIDTHS = 1, 2, 4, 8, 12, 16, 20, 24
+"""Spectators in a tile. More would fall out of the cache."""
+_READING_TABLES = 6
+"""For each tile, that costs as much as so many spectators."""
+_ENTRIES_PER_STATE = 20
+"""The most that is tabulated. The whole matrix has hundreds."""
 
 
-class Moves(NamedTuple):
-    """A signed gather. A sign of 0 marks padding, or a state that is taken."""
+class Pattern(NamedTuple):
+    """Compressed rows on the lines of each kind."""
 
-    index: Array
-    sign: Array
+    columns: Array  # (kinds, entries)
+    starts: Array  # (kinds, lines + 1)
+
+
+class Pairs(NamedTuple):
+    remove: Moves  # from the lines: (kinds, bins, pairs, what is left of the inner species)
+    restore: Moves  # the transpose of that: (kinds, ways to remove, lines)
 
 
 class Tiles(NamedTuple):
-    """Tiles whose tables have one shape. A line is a state with the spectator left unnamed."""
-
     kind: Array  # (tiles,)
     rows: Moves  # from the basis: (tiles, lines, spectators)
-    remove: Moves  # from the lines: (kinds, bins, pairs, what is left of the inner species)
-    restore: Moves  # the transpose of that: (kinds, ways to remove, lines)
+    action: Pattern | Pairs
 
 
 class Part(NamedTuple):
     """Blocks of pairs are packed into bins of one size, so that one batched product serves all."""
 
     states: np.ndarray  # (bins, pairs, 1 or 2), the protons' counted first; -1 for padding
-    tiles: tuple[Tiles, ...]
+    tiles: Tiles
+    tabulation: scipy.sparse.coo_array | None  # from the bins' matrices to the pattern's entries
+    work: int  # about how many numbers one product moves
 
 
 def _shapes(species: tuple[Species, ...]) -> list[tuple[int, int, int]]:
@@ -62,8 +72,10 @@ def table_bytes(census: Census) -> int:
         moves = other.size**outer_bits
         lines = census.dimension * (moves * other.count // (other.size - other.count + 1) + 1)
         total += 14 * (lines if outer_bits else census.dimension)
-        inner_lines = min(census.determinants[inner], census.dimension) * moves
-        total += 50 * inner_lines * math.comb(one.count, inner_bits)
+        removals = min(census.determinants[inner], census.dimension) * moves
+        removals *= math.comb(one.count, inner_bits)
+        entries = min(removals * 2 * one.size, _ENTRIES_PER_STATE * census.dimension)
+        total += 50 * removals + 50 * entries
     return total
 
 
@@ -71,41 +83,16 @@ def parts(basis: Basis) -> tuple[Part, ...]:
     return tuple(_Builder(basis, *shape).part() for shape in _shapes(basis.species))
 
 
-class _Side:
-    """One species with some bits taken out, in every way."""
-
-    def __init__(self, basis: Basis, which: int, bits: int) -> None:
-        species, self.words = basis.species[which], basis.words[which]
-        self.kinds, self.left = basis.kinds[which], self.words
-        singles = words_with(species.size, 1)
-        for _ in range(bits):
-            self.left = np.unique(np.hstack([self.left[self.left & b > 0] ^ b for b in singles]))
-        self.left_charges = species.charges(self.left)
-        self.masks = words_with(species.size, bits)
-        self.charges = species.charges(self.masks, added=True)
-        states = np.nonzero(self.masks[:, None] & singles)[1].reshape(len(self.masks), bits)
-        self._passed = np.bitwise_xor.reduce(singles[states] - np.uint64(1), axis=1)
-        self.states = states + which * basis.species[0].size
-
-    def put_back(self, moves: np.ndarray, left: np.ndarray) -> Moves:
-        """The determinants that these moves make of those left; shape (moves, left)."""
-        words, masks = self.left[left], self.masks[moves, None]
-        index = np.searchsorted(self.words, words | masks).clip(max=len(self.words) - 1)
-        found = (self.words[index] == words | masks) & (words & masks == 0)
-        odd = np.bitwise_count(words & self._passed[moves, None]).astype(np.int8) & 1
-        return Moves(index, found * (1 - 2 * odd))
-
-
 class _Kind(NamedTuple):
     rows: Moves  # (lines, spectators)
-    remove: Moves  # (bins, pairs, left)
+    remove: list[Moves]  # for each block of pairs: (pairs, what is left)
 
 
 class _Builder:
     def __init__(self, basis: Basis, inner: int, outer_bits: int, inner_bits: int) -> None:
         self.basis, self.order = basis, slice(None, None, 1 if inner else -1)
-        self.outer = _Side(basis, 1 - inner, outer_bits)
-        self.inner = _Side(basis, inner, inner_bits)
+        self.outer = Side(basis, 1 - inner, outer_bits)
+        self.inner = Side(basis, inner, inner_bits)
         self.partners = basis.partners if inner else basis.partners.T
         self.ways = math.comb(basis.species[inner].count, inner_bits)
         self.pairs = np.indices((len(self.outer.masks), len(self.inner.masks))).reshape(2, -1)
@@ -123,9 +110,19 @@ class _Builder:
         states = np.full((*self.shape, flat.shape[1]), -1)
         for members, place in zip(self.blocks, self.places, strict=True):
             states[place] = flat[members]
-        charges, kind = grouped(self.outer.left_charges)
-        kinds = [self._kind(np.flatnonzero(kind == k), key) for k, key in enumerate(charges)]
-        return Part(states, tuple(_tiles(group, self.ways) for group in _by_size(kinds)))
+        charges, which = grouped(self.outer.left_charges)
+        kinds = [self._kind(np.flatnonzero(which == k), key) for k, key in enumerate(charges)]
+        kind, rows = _tiled([one.rows for one in kinds])
+        lines, spectators = rows.sign.shape[1], rows.sign[:, 0].size
+        counts = (np.count_nonzero(x.sign, axis=0) for one in kinds for x in one.remove)
+        entries = sum(int(count @ count) for count in counts)
+        if len(self.outer.left) == 1 or entries > _ENTRIES_PER_STATE * self.basis.size:
+            pairs = self._pairs(kinds, lines)
+            work = spectators * pairs.remove.sign[0].size
+            return Part(states, Tiles(kind, rows, pairs), None, work)
+        pattern, tabulation = self._tabulated(kinds, lines)
+        work = spectators * (lines + pattern.columns.shape[1] // 8)
+        return Part(states, Tiles(kind, rows, pattern), tabulation, work)
 
     def _kind(self, spectators: np.ndarray, charges: np.ndarray) -> _Kind:
         outer = self.outer.put_back(np.arange(len(self.outer.masks)), spectators)
@@ -134,21 +131,53 @@ class _Builder:
         line = (exists.cumsum(dtype=np.int32) - 1).reshape(exists.shape)
         move, word = np.nonzero(exists)
         rows = self.basis.rows(*[outer.index[move], word[:, None]][self.order])
-        sector, found = self.basis.sector, []
-        for members, (two_m, parity) in zip(self.blocks, self.block_charges, strict=True):
-            rest = (
-                sector.two_m - charges[0] - two_m,
-                (charges[1] + parity + (sector.parity < 0)) % 2,
-            )
+        sector, remove = self.basis.sector, []
+        for members, added in zip(self.blocks, self.block_charges, strict=True):
+            two_m, parity = (sector.two_m, sector.parity < 0) - charges[:2] - added
             first, second = self.pairs[:, members]
-            index, sign = self.inner.put_back(second, self.left.get(rest, members[:0]))
+            left = self.left.get((two_m, parity % 2), members[:0])
+            index, sign = self.inner.put_back(second, left)
             sign = sign * exists[first[:, None], index]
             useful = sign.any(axis=0)
-            found.append(Moves(line[first[:, None], index][:, useful], sign[:, useful]))
-        remove = _blank(*self.shape, max(moves.sign.shape[1] for moves in found))
-        for moves, place in zip(found, self.places, strict=True):
-            _write(remove, place, moves)
+            remove.append(Moves(line[first[:, None], index][:, useful], sign[:, useful]))
         return _Kind(Moves(rows.astype(np.int32), outer.sign[move]), remove)
+
+    def _pairs(self, kinds: list[_Kind], lines: int) -> Pairs:
+        left = max(moves.sign.shape[1] for kind in kinds for moves in kind.remove)
+        remove = Moves.blank(len(kinds), *self.shape, left)
+        restore = Moves.blank(len(kinds), self.ways, lines)
+        for k, kind in enumerate(kinds):
+            for moves, place in zip(kind.remove, self.places, strict=True):
+                remove.write((k, *place), moves)
+            index, sign = remove.index[k].ravel(), remove.sign[k].ravel()
+            used = np.flatnonzero(sign)
+            slots = used[np.argsort(index[used], kind="stable")].reshape(-1, self.ways).T
+            restore.write((k,), Moves(slots, sign[slots]))
+        return Pairs(remove, restore)
+
+    def _tabulated(self, kinds: list[_Kind], lines: int) -> tuple[Pattern, scipy.sparse.coo_array]:
+        (bins, size), keys, terms = self.shape, [], []
+        for kind in kinds:
+            found = []
+            for (index, sign), (which, span) in zip(kind.remove, self.places, strict=True):
+                signs = sign[:, None] * sign
+                bra, ket, left = place = np.nonzero(signs)
+                key = index[bra, left].astype(np.int64) * lines + index[ket, left]
+                element = (which * size + span.start + bra) * size + span.start + ket
+                found.append((key, element.astype(np.int32), signs[place]))
+            key, element, sign = map(np.concatenate, zip(*found, strict=True))
+            key, entry = np.unique(key, return_inverse=True)
+            keys.append(key)
+            terms.append((entry, element, sign))
+        most = max(map(len, keys))
+        columns = np.array([np.pad(key % lines, (0, most - len(key))) for key in keys], np.int32)
+        starts = np.array(
+            [key.searchsorted(lines * np.arange(lines + 1)) for key in keys], np.int32
+        )
+        entries = np.concatenate([(k * most + x[0]).astype(np.int32) for k, x in enumerate(terms)])
+        elements, signs = (np.concatenate([x[k] for x in terms]) for k in (1, 2))
+        shape = columns.size, bins * size**2
+        return Pattern(columns, starts), scipy.sparse.coo_array((signs, (entries, elements)), shape)
 
 
 def _packed(sizes: list[int]) -> tuple[list[tuple[int, slice]], tuple[int, int]]:
@@ -165,50 +194,12 @@ def _packed(sizes: list[int]) -> tuple[list[tuple[int, slice]], tuple[int, int]]
     return [places[block] for block in range(len(sizes))], (len(filled), max(sizes))
 
 
-def _by_size(kinds: list[_Kind]) -> list[list[_Kind]]:
-    """Split the kinds wherever padding the rest to one shape would cost much."""
-    kinds = sorted(kinds, key=lambda kind: -kind.remove.sign.size)
-    sizes = np.array([kind.remove.sign.size for kind in kinds])
-    counts = np.array([kind.rows.sign.shape[1] for kind in kinds])
-    worth = max(_WORTH_A_SHAPE, 0.08 * sizes @ counts)
-
-    def split(start: int, stop: int) -> list[list[_Kind]]:
-        saved = (sizes[start] - sizes[start:stop]) * counts[start:stop][::-1].cumsum()[::-1]
-        if saved.max() < worth:
-            return [kinds[start:stop]]
-        cut = start + int(saved.argmax())
-        return split(start, cut) + split(cut, stop)
-
-    return split(0, len(kinds))
-
-
-def _tiles(kinds: list[_Kind], ways: int) -> Tiles:
-    shape = np.max([kind.remove.sign.shape for kind in kinds], axis=0)
-    lines, most = np.max([kind.rows.sign.shape for kind in kinds], axis=0)
-    width = int(min(most, max(_TILE, _SMALL_TILE_WORK // shape.prod())))
-    starts = [
-        (k, start)
-        for k, kind in enumerate(kinds)
-        for start in range(0, kind.rows.sign.shape[1], width)
-    ]
-    rows = _blank(len(starts), lines, width)
+def _tiled(kinds: list[Moves]) -> tuple[np.ndarray, Moves]:
+    """The kind of each tile, and its rows."""
+    counts = [rows.sign.shape[1] for rows in kinds]
+    width = min(_WIDTHS, key=lambda w: (w + _READING_TABLES) * sum(-(-n // w) for n in counts))
+    starts = [(k, start) for k, count in enumerate(counts) for start in range(0, count, width)]
+    tiles = Moves.blank(len(starts), max(len(rows.sign) for rows in kinds), width)
     for tile, (k, start) in enumerate(starts):
-        _write(rows, (tile,), Moves(*(x[:, start : start + width] for x in kinds[k].rows)))
-    remove, restore = _blank(len(kinds), *shape), _blank(len(kinds), ways, lines)
-    for k, kind in enumerate(kinds):
-        _write(remove, (k,), kind.remove)
-        index, sign = remove.index[k].ravel(), remove.sign[k].ravel()
-        used = np.flatnonzero(sign)
-        slots = used[np.argsort(index[used], kind="stable")].reshape(-1, ways).T
-        _write(restore, (k,), Moves(slots, sign[slots]))
-    return Tiles(np.array([k for k, _ in starts], np.int32), rows, remove, restore)
-
-
-def _blank(*shape: int) -> Moves:
-    return Moves(np.zeros(shape, np.int32), np.zeros(shape, np.int8))
-
-
-def _write(whole: Moves, place: tuple[int | slice, ...], part: Moves) -> None:
-    corner = tuple(map(slice, part.sign.shape))
-    whole.index[place][corner] = np.where(part.sign, part.index, 0)
-    whole.sign[place][corner] = part.sign
+        tiles.write((tile,), Moves(*(x[:, start : start + width] for x in kinds[k])))
+    return np.array([k for k, _ in starts], np.int32), tiles

@@ -26,6 +26,8 @@ class Operator:
 
     # How many random vectors `solve` tries first. Products cost least for each vector at four.
     _first_width = 4
+    # Of a product, against that with a sparse matrix of a few elements a row.
+    _cost = 1
 
     def __init__(
         self,

@@ -25,14 +25,13 @@ class SparseOperator(Operator):
     def _multiply(self, block: Array) -> Array:
         if block.shape[1] >= _LANES or is_traced(self, block) or not _on_one_cpu(self, block):
             return super()._multiply(block)
-        matrix = scipy.sparse.csr_array(tuple(map(np.asarray, self.params)), self.shape)
-        product = (matrix @ np.asarray(block)).astype(block.dtype, copy=False)
+        product = compressed_rows(tuple(map(np.asarray, self.params)), np.asarray(block))
         return product if isinstance(block, np.ndarray) else jax.device_put(product)
 
 
 def sparse_operator(matrix: scipy.sparse.csr_array) -> Operator:
     params = (jnp.array(matrix.data), jnp.array(matrix.indices), jnp.array(matrix.indptr))
-    return SparseOperator(_compressed_rows, matrix.shape[0], params, matrix.dtype)
+    return SparseOperator(compressed_rows, matrix.shape[0], params, matrix.dtype)
 
 
 def _on_one_cpu(*trees: Any) -> bool:
@@ -40,8 +39,12 @@ def _on_one_cpu(*trees: Any) -> bool:
     return all([device.platform for device in x.devices()] == ["cpu"] for x in arrays)
 
 
-def _compressed_rows(params: Any, block: Array) -> Array:
+def compressed_rows(params: Any, block: Array) -> Array:
+    """The product with a square CSR matrix. Entries after the last row are padding."""
     values, columns, starts = params
     size, width = block.shape
+    if isinstance(block, np.ndarray):
+        product = scipy.sparse.csr_array(params, (size, size)) @ block
+        return product.astype(block.dtype, copy=False)
     matrix = sparse.BCSR((values.astype(block.dtype), columns, starts), shape=(size, size))
     return (matrix @ jnp.pad(block, ((0, 0), (0, -width % _LANES))))[:, :width]
