@@ -45,7 +45,7 @@ def pole_sum(poles: Poles, energies: Array, order: int) -> tuple[Array, ...]:
     plans = [(length, *_plan(ascending, positions, length)) for length in lengths]
 
     def terms(plan: tuple[int, int, Panels]) -> float:
-        return plan[1] + _NODES + 1.5 * _NODES * len(positions) / plan[0]
+        return plan[1] + _NODES + _NODES * len(positions) / plan[0]
 
     length, near, panels = plan = min(plans, key=terms)
     if terms(plan) > 0.8 * len(positions):

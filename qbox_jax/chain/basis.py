@@ -1,13 +1,17 @@
 """The Lanczos vectors that are kept: the blocks P, Q_1, ... side by side, in panels."""
 
+import functools
+import operator
+
 import numpy as np
 
 from ..arrays import Array, kernel
-from .steps import times, without
+from .steps import gram, times, without
 
 Panels = tuple[Array, ...]
 
 _HOST_PANEL_BYTES = 2**24
+PANELS_AT_ONCE = 4
 
 
 def appended(panels: Panels, block: Array) -> Panels:
@@ -27,9 +31,18 @@ def appended(panels: Panels, block: Array) -> Panels:
 
 def project(panels: Panels, block: Array) -> Array:
     """The part of a block that is orthogonal to every vector kept."""
-    for panel in panels:
+    whole = len(panels) // PANELS_AT_ONCE * PANELS_AT_ONCE
+    for start in range(0, whole, PANELS_AT_ONCE):
+        block = _without_all(block, panels[start : start + PANELS_AT_ONCE])
+    for panel in panels[whole:]:
         block = without(block, panel)
     return block
+
+
+@kernel()
+def _without_all(block: Array, panels: Panels) -> Array:
+    """The block is written once for several panels."""
+    return functools.reduce(operator.sub, (times(x, gram(x, block)) for x in panels), block)
 
 
 @kernel(reuse=0)

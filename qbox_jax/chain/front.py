@@ -56,7 +56,9 @@ def step(front: Front, layout: Layout, width: float, tol: float, *, keep: bool) 
 
     squares = np.linalg.eigvalsh(overlaps[:rank, :rank])
     weakest = np.sqrt(max(squares[0], 0))
-    lost = np.abs(drift).max() > weakest * min(tol / 10, epsilon(dtype) ** 0.5)
+    # One more step multiplies the loss by up to |H| over the coupling: a far level makes that large.
+    allowed = weakest * min(tol / 10, epsilon(dtype) ** 0.5)
+    lost = np.abs(drift).max() * max(scale / 4, weakest) > allowed * weakest
     careful = layout.operator.size <= _CAREFUL_ROWS
     fully = sketch is not None and (careful or lost or front.repeat or weakest <= 1e-3 * width)
     if careful or squares[-1] >= 64 * squares[0] or weakest <= 1e-3 * scale:

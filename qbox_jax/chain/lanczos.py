@@ -15,7 +15,7 @@ from ..arrays import Array, epsilon, floating
 from ..errors import InputError
 from ..operators.model_space import ModelSpace
 from ..operators.operator import Operator
-from .basis import accumulate
+from .basis import PANELS_AT_ONCE, accumulate
 from .block_chain import BlockChain
 from .checkpoint import Checkpoint
 from .front import Front, step
@@ -29,7 +29,6 @@ T = TypeVar("T")
 
 _ALWAYS_EXHAUSTED = 256
 """So small a space is cheaper to exhaust than to watch."""
-_PANELS_AT_ONCE = 4
 
 _thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
 
@@ -162,7 +161,7 @@ class Lanczos:
         total = self.layout.zeros(rest.shape[1])
         with self._running() as show:
             panels = self.panels(whole // self.space.dimension)
-            while len(rest) and (group := tuple(itertools.islice(panels, _PANELS_AT_ONCE))):
+            while len(rest) and (group := tuple(itertools.islice(panels, PANELS_AT_ONCE))):
                 columns = sum(panel.shape[1] for panel in group)
                 part = np.pad(rest[:columns], ((0, max(columns - len(rest), 0)), (0, 0)))
                 total, rest = jax.block_until_ready(accumulate(total, group, part)), rest[columns:]

@@ -159,7 +159,8 @@ def _twice(
     variances = np.einsum("nk,nk->k", images, images) - means**2
     twice = np.sqrt(1 + 4 * np.maximum(means, 0)) - 1
     nearest = 2 * np.round((twice - odd) / 2) + odd
-    sharp = (abs(twice - nearest) < _SHARP) & ((variances < _SHARP) | (not eigenstates))
+    sharp = abs(means - nearest * (nearest + 2) / 4) < _SHARP
+    sharp &= (variances < _SHARP) | (not eigenstates)
     return tuple(int(value) if ok else None for value, ok in zip(nearest, sharp, strict=True))
 
 

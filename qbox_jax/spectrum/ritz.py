@@ -64,7 +64,9 @@ def ritz_pairs(chain: BlockChain, start: int, stop: int) -> Ritz:
     gaps = np.maximum(abs(energies[:, None] - energies), degeneracy(chain.scale))
     borrowed = np.where(labels[:, None] == labels, 0, amplitudes * chain.scale / gaps)
     width = max(np.ptp(matrix.values), degeneracy(chain.scale))
-    noise = rounding * (32 * borrowed.max(axis=1) + 512 * min(chain.scale / width, rounding**-0.25))
+    noise = rounding * (
+        128 * borrowed.max(axis=1) + 512 * min(chain.scale / width, rounding**-0.25)
+    )
     return Ritz(energies, vectors, tail_residuals(chain, vectors), amplitudes > noise)
 
 

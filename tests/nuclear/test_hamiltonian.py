@@ -235,5 +235,4 @@ def test_kshells_levels(data, number):
     assert result.dimension == entry["dimension"]
     assert_allclose(result.energies, entry["energies"], rtol=0, atol=1e-6)
     assert list(result.two_j) == entry["two_j"]
-    for ours, theirs in zip(result.two_t, entry["two_t"], strict=True):
-        assert theirs in (ours, None)
+    assert list(result.two_t) == entry["two_t"]
