@@ -1,23 +1,40 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALLED := $(VENV)/.installed
+NOTEBOOKS := $(wildcard notebooks/*.ipynb)
 
-.PHONY: demo test lint
+define install
+@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: try make PYTHON=python3.11")'
+test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+$(BIN)/python -m pip install --quiet --disable-pip-version-check -e $(1)
+touch $@
+endef
 
-demo: $(INSTALLED)
+.PHONY: demo test lint docs notebooks $(NOTEBOOKS)
+
+demo: $(VENV)/.package
 	$(BIN)/qbox-jax paper
 
-test: $(INSTALLED)
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2
+# glibc fills new memory with this byte, which shows up a kernel that reads it uninitialised.
+test: $(VENV)/.tools
+	MALLOC_PERTURB_=153 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
 
-lint: $(INSTALLED)
+lint: $(VENV)/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-$(INSTALLED): pyproject.toml
-	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: try make PYTHON=python3.11")'
-	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e '.[test,lint]'
-	touch $@
+docs: $(VENV)/.tools
+	$(BIN)/mkdocs build --strict
+
+# With SAVE=--inplace the new outputs are written back.
+notebooks: $(NOTEBOOKS)
+
+$(NOTEBOOKS): $(VENV)/.tools
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --timeout=300 $(SAVE) $@
+
+$(VENV)/.package: pyproject.toml
+	$(call install,.)
+
+$(VENV)/.tools: pyproject.toml
+	$(call install,'.[test,lint,docs]')

@@ -1,6 +1,14 @@
+import os
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
+
+# Compiling takes most of the time here. The notebooks run with XLA's own settings.
+QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+if version("jaxlib").startswith("0.10."):
+    QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK)
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

@@ -56,7 +56,7 @@ def step(front: Front, layout: Layout, width: float, tol: float, *, keep: bool) 
 
     squares = np.linalg.eigvalsh(overlaps[:rank, :rank])
     weakest = np.sqrt(max(squares[0], 0))
-    # One more step multiplies the loss by up to |H| over the coupling: a far level makes that large.
+    # One more step multiplies the loss by up to |H| over the coupling, as with a far level.
     allowed = weakest * min(tol / 10, epsilon(dtype) ** 0.5)
     lost = np.abs(drift).max() * max(scale / 4, weakest) > allowed * weakest
     careful = layout.operator.size <= _CAREFUL_ROWS

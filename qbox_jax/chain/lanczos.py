@@ -138,7 +138,11 @@ class Lanczos:
         size, dimension = self.operator.size, self.space.dimension
         if limit is None:
             limit = size if size <= 16_384 else max(12_000 // dimension, 50)
-        target = limit if size <= _ALWAYS_EXHAUSTED else max(first, 48) // dimension
+        target = (
+            limit
+            if size <= _ALWAYS_EXHAUSTED
+            else max(first, 48 if size < 50_000 else 16) // dimension
+        )
         done = 0.0
         with self._running() as show, self._saving():
             while True:

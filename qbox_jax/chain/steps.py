@@ -47,9 +47,8 @@ def recurrence(
 
     Those are Q_m H Q_m, the paper's Y = R^H R, and the overlap of R with the sketch.
     """
-    residual = product - times(previous, adjoint(coupling))
-    diagonal = gram(current, residual)
-    residual = residual - times(current, diagonal)
+    diagonal = gram(current, product)
+    residual = product - times(previous, adjoint(coupling)) - times(current, diagonal)
     if sketch is not None:
         sketch = sketch + times(current, signs)
     drift = 0 * signs if sketch is None else gram(sketch, residual)

@@ -37,7 +37,8 @@ ROUTES = (
     ("vertex", "appendix"),
     ("poles", "closed form"),
 )
-CHECK_ENERGIES = (-1.0, 1.7, 4.0, 6.5, 9.0)
+# Here no pivot is small, so each recursion stands alone, and none is redone by the pole sum.
+CHECK_ENERGIES = (-5.0, -1.0, 0.5, 1.7, 4.0)
 TOLERANCE = 1e-10
 FIGURES = ("resonances.png", "kmax-E1.png", "kmax-E2.png")
 

@@ -22,7 +22,7 @@ from .output import FIGURE_SUFFIXES, check_destination, fields, print_json, prin
     "--tol",
     type=float,
     callback=options.positive,
-    help="The residual to reach, relative to the width of the spectrum.  [default: 1e-5]",
+    help="The residual to reach, relative to the width of the spectrum.  [default: 3e-5]",
 )
 @options.depth("The greatest depth to try.")
 @click.option("--plot", metavar="OUT.png|.pdf|.svg", help="Draw the level scheme.")

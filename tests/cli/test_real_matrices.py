@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.csgraph
 from numpy.testing import assert_allclose
 
 import qbox_jax as qj
@@ -20,12 +21,21 @@ NAMES = [
 ]
 
 
+def every_level(H):
+    """LAPACK's direct solver; for the long polymer the banded one, which saves a minute."""
+    if H.shape[0] < 2000:
+        return scipy.linalg.eigvalsh(H.toarray())
+    order = scipy.sparse.csgraph.reverse_cuthill_mckee(H, symmetric_mode=True)
+    H = H[order][:, order]
+    bands = [np.pad(H.diagonal(k), (0, k)) for k in range(np.ptp(H.nonzero(), axis=0).max() + 1)]
+    return scipy.linalg.eigvals_banded(bands, lower=True)
+
+
 @pytest.mark.parametrize("name", NAMES)
 def test_lowest_six_equal_dense(run_json, data, name):
     path = data / "matrices" / name
     with warnings.catch_warnings(action="ignore", category=qj.InputWarning):
-        H = scipy.sparse.csr_array(qj.load(path)).toarray(order="F")
-    exact = scipy.linalg.eigvalsh(H, overwrite_a=True)
+        exact = every_level(scipy.sparse.csr_array(qj.load(path)))
     result = run_json("solve --lowest 6", path)
     assert_allclose(result["energies"], exact[:6], rtol=0, atol=1e-9 * abs(exact).max())
 
