@@ -3,13 +3,6 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 NOTEBOOKS := $(wildcard notebooks/*.ipynb)
 
-define install
-@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: try make PYTHON=python3.11")'
-test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-$(BIN)/python -m pip install --quiet --disable-pip-version-check -e $(1)
-touch $@
-endef
-
 .PHONY: demo test lint docs notebooks $(NOTEBOOKS)
 
 demo: $(VENV)/.package
@@ -33,8 +26,9 @@ notebooks: $(NOTEBOOKS)
 $(NOTEBOOKS): $(VENV)/.tools
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --timeout=300 $(SAVE) $@
 
-$(VENV)/.package: pyproject.toml
-	$(call install,.)
-
-$(VENV)/.tools: pyproject.toml
-	$(call install,'.[test,lint,docs]')
+$(VENV)/.tools: EXTRAS = [test,lint,docs]
+$(VENV)/.package $(VENV)/.tools: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: try make PYTHON=python3.11")'
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e '.$(EXTRAS)'
+	touch $@

@@ -29,13 +29,7 @@ _ENERGY = re.compile(r"\s*[-+]?([0-9]+\.[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*")
 )
 @click.option("--near", type=float, metavar="ENERGY", help="The states nearest to this energy.")
 @click.option("--non-hermitian", is_flag=True, help="The paper's form, not the Hermitian one.")
-@click.option(
-    "--tol",
-    default=1e-10,
-    show_default=True,
-    callback=options.positive,
-    help="The residual to reach, relative to the width of the spectrum.",
-)
+@options.tol
 @options.depth("The greatest depth to try.")
 @click.option("-o", "--output", metavar="OUT", help="Write the matrix (.npy, .mtx) or all (.json).")
 @inputs.source

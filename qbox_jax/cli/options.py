@@ -128,6 +128,13 @@ def levels(default: int, text: str) -> Decorator:
     )
 
 
+tol = click.option(
+    "--tol",
+    default=1e-10,
+    show_default=True,
+    callback=positive,
+    help="The residual to reach, relative to the width of the spectrum.",
+)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object, no table.")
 
 

@@ -17,13 +17,7 @@ from .output import check_destination, fields, print_json, print_table, working
 @options.model_space
 @click.option("--lowest", type=click.IntRange(min=1), metavar="K", help="The lowest K levels.")
 @options.window("The levels from A to B.")
-@click.option(
-    "--tol",
-    default=1e-10,
-    show_default=True,
-    callback=options.positive,
-    help="The residual to reach, relative to the width of the spectrum.",
-)
+@options.tol
 @options.depth("The greatest depth to try.")
 @click.option("--states", metavar="OUT.npy", help="Write the states, one a column.")
 @inputs.source

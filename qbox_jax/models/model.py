@@ -3,7 +3,7 @@
 import bisect
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,7 @@ class Model(Operator):
 
     # The call that returns the tables. It is static, and keeps no large array in JAX's caches.
     _recipe: tuple[Callable[..., Tables], tuple[Any, ...]]
+    _static = (*Operator._static, "_recipe")
 
     @property
     def model_space(self) -> np.ndarray:
@@ -89,16 +90,6 @@ class Model(Operator):
     def _tables(self) -> Tables:
         build, structure = self._recipe
         return build(*structure)
-
-    def tree_flatten(self) -> tuple[tuple[Any], tuple[Any, ...]]:
-        leaves, static = super().tree_flatten()
-        return leaves, (static, self._recipe)
-
-    @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any]) -> Self:
-        model = super().tree_unflatten(static[0], leaves)
-        model._recipe = static[1]
-        return model
 
 
 def assemble(

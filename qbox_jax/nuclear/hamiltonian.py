@@ -34,6 +34,7 @@ class ShellHamiltonian(Operator):
     _first_width = _COLUMNS
     _cost = 20
     _sector: Sector
+    _static = (*Operator._static, "_sector")
 
     @property
     def occupations(self) -> np.ndarray:
@@ -67,16 +68,6 @@ class ShellHamiltonian(Operator):
         padded = xp.pad(block, ((0, 0), (0, -width % _COLUMNS)))
         pieces = map(super()._multiply, xp.split(padded, padded.shape[1] // _COLUMNS, axis=1))
         return xp.concatenate(list(pieces), axis=1)[:, :width]
-
-    def tree_flatten(self) -> tuple[tuple[Any], tuple[Any, ...]]:
-        leaves, static = super().tree_flatten()
-        return leaves, (static, self._sector)
-
-    @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any]) -> Self:
-        operator = super().tree_unflatten(static[0], leaves)
-        operator._sector = static[1]
-        return operator
 
 
 def hamiltonian(

@@ -28,6 +28,7 @@ class Operator:
     _first_width = 4
     # Of a product, against that with a sparse matrix of a few elements a row.
     _cost = 1
+    _static: tuple[str, ...] = ("apply", "size", "dtype")
 
     def __init__(
         self,
@@ -74,12 +75,12 @@ class Operator:
         return f"{type(self).__name__}(size={self.size}, dtype={self.dtype})"
 
     def tree_flatten(self) -> tuple[tuple[Any], tuple[Any, ...]]:
-        return (self.params,), (self.apply, self.size, self.dtype)
+        return (self.params,), tuple(getattr(self, name) for name in self._static)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any]) -> Self:
         operator = object.__new__(cls)
-        operator.apply, operator.size, operator.dtype = static
+        vars(operator).update(zip(cls._static, static, strict=True))
         (operator.params,) = leaves
         return operator
 
