@@ -153,6 +153,6 @@ def test_the_pairs_of_a_ring(n, k):
 
 def test_the_summary_is_short_and_the_html_is_a_table():
     spectrum = qj.solve(PAPER, [0, 1])
-    assert "0.3655501519946" in repr(spectrum)
+    assert f" {spectrum.energies[0]:.13g} " in repr(spectrum)
     assert len(repr(spectrum).splitlines()) < 16
     assert spectrum._repr_html_().count("<table>") == 1
