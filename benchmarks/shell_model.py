@@ -7,6 +7,7 @@ in JAX's cache. KSHELL stops when no level moves by 1e-6 MeV in a step, and prin
 """
 
 import argparse
+import functools
 import itertools
 import json
 import os
@@ -14,6 +15,7 @@ import re
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -31,17 +33,23 @@ JOBS = {
 }
 
 
-def run(command: list[str], folder: str, **environment: str) -> tuple[float, float, str]:
-    """Seconds, peak gigabytes and standard output."""
+def run(
+    command: list[str], folder: str, limit: float = 1e6, **environment: str
+) -> tuple[float, float, str | None]:
+    """Seconds, peak gigabytes, and standard output unless the limit on time stopped the run."""
     start = time.perf_counter()
     process = subprocess.Popen(
         command, cwd=folder, env=os.environ | environment, stdout=subprocess.PIPE, text=True
     )
+    timer = threading.Timer(limit, process.terminate)
+    timer.start()
     output = process.stdout.read()
+    timer.cancel()
     _, status, usage = os.wait4(process.pid, 0)
-    if status:
+    seconds = time.perf_counter() - start
+    if status and seconds < limit:
         sys.exit(f"{command[0]} failed:\n{output[-2000:]}")
-    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9, output
+    return seconds, usage.ru_maxrss * 1024 / 1e9, None if status else output
 
 
 def partition(interaction: qj.nuclear.Interaction, protons: int, neutrons: int) -> str:
@@ -56,7 +64,9 @@ def partition(interaction: qj.nuclear.Interaction, protons: int, neutrons: int) 
     return "".join(" ".join(map(str, row)) + "\n" for row in [*rows, (len(pairs),), *pairs])
 
 
-def by_kshell(exe: Path, file: Path, name: str, folder: str) -> tuple[float, float, np.ndarray]:
+def by_kshell(
+    exe: Path, file: Path, name: str, folder: str, limit: float
+) -> tuple[float, float, str | None]:
     _, protons, neutrons, levels, block = JOBS[name]
     Path(folder, "job.snt").symlink_to(file)
     Path(folder, "job.ptn").write_text(
@@ -67,34 +77,28 @@ def by_kshell(exe: Path, file: Path, name: str, folder: str) -> tuple[float, flo
         f" n_restart_vec={levels + 6}, max_lanc_vec=200, maxiter=300, tol=1e-6\n&end\n"
     )
     threads = {"OMP_NUM_THREADS": str(os.cpu_count()), "OPENBLAS_NUM_THREADS": "1"}
-    seconds, peak, output = run([str(exe), "job.input"], folder, **threads)
-    return seconds, peak, np.array(re.findall(r"<H>:\s*(\S+)\s+<JJ>", output), float)
+    return run([str(exe), "job.input"], folder, limit, **threads)
 
 
-def rows(exe: Path, interactions: Path, names: list[str]) -> Iterator[list[str]]:
+def rows(exe: Path, interactions: Path, names: list[str], patience: float) -> Iterator[list[str]]:
     for name in names:
         file, levels = interactions / JOBS[name][0], JOBS[name][3]
         command = [str(Path(sys.executable).with_name("qbox-jax")), "shell", str(file), name]
         command += ["--levels", str(levels), "--json"]
         with tempfile.TemporaryDirectory() as folder:
-            cold, peak, output = run(command, folder, JAX_COMPILATION_CACHE_DIR=folder)
-            again = (
-                ""
-                if cold > 60
-                else f"{run(command, folder, JAX_COMPILATION_CACHE_DIR=folder)[0]:.1f}"
-            )
-            ours = json.loads(output)
-            seconds, their_peak, energies = by_kshell(exe, file, name, folder)
-        times = f"{cold:.1f}", again, f"{seconds:.1f}", f"{seconds / cold:.1f}x"
-        difference = f"{abs(energies - ours['energies']).max():.0e}"
-        yield [
-            name,
-            f"{ours['dimension']:,}",
-            *times,
-            f"{peak:.2f}",
-            f"{their_peak:.2f}",
-            difference,
-        ]
+            ours = functools.partial(run, command, folder, JAX_COMPILATION_CACHE_DIR=folder)
+            cold, peak, output = ours()
+            again = "" if cold > 60 else f"{ours()[0]:.1f}"
+            result = json.loads(output)
+            print(name, result["energies"], "2J", result["two_j"], file=sys.stderr)
+            seconds, their_peak, log = by_kshell(exe, file, name, folder, patience * cold)
+        over, difference = "over ", "stopped"
+        if log is not None:
+            energies = np.array(re.findall(r"<H>:\s*(\S+)\s+<JJ>", log), float)
+            over, difference = "", f"{abs(energies - result['energies']).max():.0e}"
+        times = f"{cold:.1f}", again, f"{over}{seconds:.1f}", f"{over}{seconds / cold:.1f}x"
+        peaks = f"{peak:.2f}", f"{their_peak:.2f}"
+        yield [name, f"{result['dimension']:,}", *times, *peaks, difference]
 
 
 def main() -> None:
@@ -102,11 +106,15 @@ def main() -> None:
     parser.add_argument("kshell", type=Path)
     parser.add_argument("folder", type=Path)
     parser.add_argument("nuclei", nargs="*", default=list(JOBS))
+    parser.add_argument(
+        "--patience", type=float, default=100, help="stop KSHELL at so many times our time"
+    )
     options = parser.parse_args()
     describe_machine()
     header = ["nucleus", "n", "ours, first run, s", "ours, again, s", "KSHELL, s", "gain"]
     header += ["ours, GB", "KSHELL, GB", "largest difference, MeV"]
-    print_table(header, rows(options.kshell.resolve(), options.folder.resolve(), options.nuclei))
+    paths = options.kshell.resolve(), options.folder.resolve()
+    print_table(header, rows(*paths, options.nuclei, options.patience))
 
 
 if __name__ == "__main__":
