@@ -1,7 +1,8 @@
 """Running a function of one energy over very many, in bounded memory."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -66,14 +67,29 @@ def segment_length(dimension: int) -> int:
     return max(2**21 >> (dimension**2 - 1).bit_length(), 16)
 
 
-def in_segments(function: Batched, energies: Array, length: int) -> Any:
-    """The same loop in Python, for a function that plans its work from the energies it gets."""
+def in_threads(function: Callable[[Any], Any], items: Iterable[Any], threads: int) -> Iterator[Any]:
+    """``map``, side by side. JAX keeps its settings for each thread, so they are handed on."""
+    if threads == 1:
+        yield from map(function, items)
+        return
+    device, double = jax.default_device.value, jax.enable_x64.value
+
+    def run(item: Any) -> Any:
+        with jax.default_device(device), jax.enable_x64(double):
+            return jax.block_until_ready(function(item))
+
+    with ThreadPoolExecutor(threads) as pool:
+        yield from pool.map(run, items)
+
+
+def in_segments(function: Batched, energies: Array, length: int, threads: int = 1) -> Any:
+    """The same loop in Python, for a function that plans its work or fills only one core."""
     count = len(energies)
     if count <= length or is_traced(energies):
         return in_chunks(function, energies, length)
-    whole = None
-    for start in np.minimum(np.arange(0, count, length), count - length):
-        part = function(energies[start : start + length])
+    whole, starts = None, np.minimum(np.arange(0, count, length), count - length)
+    parts = in_threads(function, (energies[start : start + length] for start in starts), threads)
+    for start, part in zip(starts, parts, strict=True):
         whole = _write_in_place(_blank(part, count) if whole is None else whole, part, start)
     return whole
 

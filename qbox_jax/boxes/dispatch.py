@@ -1,6 +1,7 @@
 """Choosing a method for the Q box, and redoing the energies at which a recursion lost digits."""
 
 import functools
+import os
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from ..arrays import Array, epsilon, is_traced, one_of
 from ..chain.block_chain import BlockChain, live_states
 from ..linalg import inverse
 from .appendix import appendix_a, appendix_b
-from .batching import in_chunks, repaired, segment_length, taylor
+from .batching import in_chunks, in_segments, repaired, segment_length, taylor
 from .frames import swept_frame
 from .near_far import pole_sum
 from .pole_sum import poles_of
@@ -73,7 +74,14 @@ def recursion(
     """The same by a recursion alone, and the energies at which it may have lost digits."""
     # The caller may differentiate a traced energy, so it is held to the strictest limit.
     limit = _GROWTH_LIMITS[method][2 if is_traced(energies) else order]
-    return _recursion(chain, energies, limit, order, method, appendix)
+
+    def run(some: Array) -> tuple[tuple[Array, ...], Array]:
+        return _recursion(chain, some, limit, order, method, appendix)
+
+    if is_traced(chain, energies) or jax.default_backend() != "cpu":
+        return run(energies)
+    # XLA runs a loop over small blocks on one core.
+    return in_segments(run, energies, 2048 if chain.dimension <= 2 else 512, os.cpu_count() or 1)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))

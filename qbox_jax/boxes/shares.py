@@ -3,7 +3,6 @@
 import functools
 import inspect
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
 import jax
@@ -11,6 +10,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from ..arrays import Array, is_traced
+from .batching import in_threads
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -93,5 +93,5 @@ def _device_by_device(
 
     # The CPU devices of a process share its cores, and their LAPACK batches must not overlap.
     shards = energies.addressable_shards
-    with ThreadPoolExecutor(1 if shards[0].device.platform == "cpu" else len(shards)) as pool:
-        return jax.tree.map(joined, *pool.map(on_device, shards))
+    threads = 1 if shards[0].device.platform == "cpu" else len(shards)
+    return jax.tree.map(joined, *in_threads(on_device, shards, threads))

@@ -198,9 +198,16 @@ def test_set_up_is_reused_even_when_first_done_under_jit():
     assert np.isfinite(qj.poles(chain)).all()
 
 
-def test_segments_cover_a_length_that_they_do_not_divide():
+@pytest.mark.parametrize("threads", [1, 3])
+def test_segments_cover_a_length_that_they_do_not_divide(threads):
     E = np.arange(10.0)
-    np.testing.assert_array_equal(batching.in_segments(jnp.square, E, 4), E**2)
+    np.testing.assert_array_equal(batching.in_segments(jnp.square, E, 4, threads), E**2)
+
+
+@pytest.mark.parametrize(("double", "dtype"), [(True, np.float64), (False, np.float32)])
+def test_threads_keep_the_callers_precision(double, dtype):
+    with jax.enable_x64(double):
+        assert [x.dtype for x in batching.in_threads(jnp.ones, [1, 2], 2)] == [dtype] * 2
 
 
 @pytest.mark.parametrize("method", METHODS)
