@@ -31,6 +31,8 @@ def count_clean_lines(data: bytes | mmap.mmap, start: int, fields: str) -> int |
     def count(span: tuple[int, int]) -> int | None:
         return _count(np.frombuffer(data, np.uint8, span[1] - span[0], span[0]), fields)
 
+    # Once glibc has freed a block this large, it stops returning the masks' pages after each chunk.
+    np.empty(min(len(data), 8 * _CHUNK), np.uint8)
     with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
         counts = list(pool.map(count, pairwise(cuts)))
     return None if None in counts else sum(filter(None, counts))

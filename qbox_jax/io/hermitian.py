@@ -23,15 +23,14 @@ def place(row: int, column: int) -> str:
 
 def make_hermitian(matrix: Matrix, notes: list[str], *, triangle: bool) -> Matrix:
     """Complete a triangle if asked to, and average away what rounding or printing explains."""
-    adjoint = _adjoint(matrix)
-    if _equal(matrix, adjoint):
+    if surely_hermitian(matrix):
         return matrix
     lower, upper = _triangles(matrix)
     one_sided = (_largest(lower) == 0) != (_largest(upper) == 0)
     if one_sided and triangle:
         return make_hermitian(matrix + _adjoint(lower + upper), notes, triangle=False)
 
-    half, mirrored = matrix / 2, adjoint / 2  # halved first, so that nothing overflows
+    half, mirrored = matrix / 2, _adjoint(matrix) / 2  # halved first, so that nothing overflows
     gaps = _parts(half - mirrored)
     scale = _largest(matrix)
     if (worst := 2 * float(gaps.max())) > _ROUNDING * scale:
@@ -65,10 +64,24 @@ def _adjoint(matrix: Matrix) -> Matrix:
     return flipped.conj() if matrix.dtype.kind == "c" else flipped
 
 
-def _equal(a: Matrix, b: Matrix) -> bool:
-    if isinstance(a, np.ndarray):
-        return np.array_equal(a, b)
-    return all(np.array_equal(getattr(a, n), getattr(b, n)) for n in ("indptr", "indices", "data"))
+def surely_hermitian(matrix: Matrix) -> bool:
+    """Whether it is stored exactly as its adjoint. If not, it may be Hermitian all the same.
+
+    Transposing a sparse matrix can take as long as parsing it. So its bits, as integers, multiply a
+    random vector from both sides, modulo 2^64: a difference escapes with a chance of about 1e-9.
+    """
+    if isinstance(matrix, np.ndarray):
+        return np.array_equal(matrix, _adjoint(matrix))
+    if matrix.dtype != np.float64 or not matrix.has_canonical_format:
+        adjoint = _adjoint(matrix)
+        names = "indptr", "indices", "data"
+        return all(np.array_equal(getattr(matrix, n), getattr(adjoint, n)) for n in names)
+    bits = matrix.data.view(np.uint64)
+    folded = bits >> 32  # a difference in the high bits alone would overflow
+    folded += bits
+    integers = sp.csr_array((folded, matrix.indices, matrix.indptr), shape=matrix.shape)
+    vector = np.random.default_rng(0).integers(2**64, size=matrix.shape[0], dtype=np.uint64)
+    return np.array_equal(integers @ vector, vector @ integers)
 
 
 def _triangles(matrix: Matrix) -> tuple[Matrix, Matrix]:

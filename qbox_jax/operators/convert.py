@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 
 from ..arrays import Array, epsilon, floating, hermitian_part, is_traced, not_finite, numeric, warn
 from ..errors import InputError, InputWarning
+from ..io.hermitian import surely_hermitian
 from .operator import HostOperator, Operator
 from .rows import is_remote
 from .sparse import sparse_operator
@@ -136,6 +137,8 @@ def _finite_rows(matrix: Any, dtype: np.dtype) -> scipy.sparse.csr_array:
 
 def _symmetrised(matrix: Any, rounding: float) -> Any:
     """Accept what is Hermitian to the rounding of its own type, and mend a little more."""
+    if surely_hermitian(matrix):
+        return matrix
     defect = matrix - matrix.conj().T
     worst = abs(defect).max()
     if worst == 0:

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 from qbox_jax.errors import InputError, InputWarning
+from qbox_jax.io.hermitian import surely_hermitian
 from qbox_jax.io.matrices import load
 
 
@@ -70,3 +71,16 @@ def test_triangle_leaves_a_full_matrix_alone(reload):
 def test_a_weak_triangle_is_not_halved(reload):
     with pytest.raises(InputError, match="only the upper triangle"):
         reload([[1e6, 1e-6], [0, 1]])
+
+
+@pytest.mark.parametrize("bit", [0, 31, 32, 52, 62, 63])
+def test_the_quick_check_sees_one_changed_bit_even_twice_in_each_row(bit):
+    forward = np.roll(np.eye(6), 1, axis=1) * 0.3
+    changed = np.where(forward, (forward.view(np.uint64) ^ np.uint64(1 << bit)).view(float), 0)
+    assert surely_hermitian(sp.csr_array(forward + forward.T))
+    assert not surely_hermitian(sp.csr_array(forward + changed.T))
+
+
+def test_the_quick_check_adds_repeated_entries_as_numbers():
+    # The bits of 1 and 4 add up to those of 2 and 2.
+    assert not surely_hermitian(sp.csr_array(([1.0, 4.0, 2.0, 2.0], [1, 1, 0, 0], [0, 2, 4])))
