@@ -2,7 +2,7 @@
 
 Run with ``python benchmarks/effective.py [sparse] [gradient] [sweep]``. Every method has the
 loosest setting that reaches 1e-8. A cold time is the first call in the process, with JAX's caches
-cleared; a warm time is the best of the later ones.
+cleared; a warm time is the best of all calls.
 """
 
 import functools
@@ -90,7 +90,7 @@ def loosest(method: Callable[[Any], Any], settings: Iterable[Any], exact: np.nda
 def timed(function: Callable[[], Any]) -> tuple[float, float, Any]:
     jax.clear_caches()
     cold, result = once(function)
-    return cold, best(function, repeats=5, budget=2.0), result
+    return cold, min(cold, best(function, repeats=15, budget=5.0)), result
 
 
 def sparse_rows() -> Iterator[list[str]]:

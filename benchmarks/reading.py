@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from qbox_jax.io.matrices import load
 
-REPEATS = 3
+REPEATS = 7
 
 
 def lower_triangle(entries: int, scattered: bool) -> sp.csr_array:
