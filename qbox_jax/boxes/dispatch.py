@@ -19,8 +19,8 @@ from .small import Lanes, Scalars, Small
 
 METHODS = ("auto", "continued_fraction", "vertex", "poles")
 
-_GROWTH_LIMITS = {"continued_fraction": (3e3, 100.0, 15.0), "vertex": (60.0, 15.0, 6.0)}
-"""Up to this growth a recursion keeps Q, Q1 and Q2 to 1e-10, as measured on random chains."""
+_GROWTH_LIMITS = {"continued_fraction": (3e3, 30.0, 8.0), "vertex": (60.0, 15.0, 6.0)}
+"""Up to this growth a recursion keeps Q, Q1 and Q2 to 1e-10; on the paper's model, to 2e-11."""
 _LANES = range(3, 7)
 """The dimensions at which putting the energies on the last axis is fastest."""
 _MOST_POLES = 12_000
