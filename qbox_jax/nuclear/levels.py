@@ -108,6 +108,8 @@ def levels(
         resources = {**resources, "checkpoint": None}
     states, energies = states[:, :count], spectrum.energies[:count]
     notes = tuple(note for note in spectrum.notes if wanted == count or "asked for" not in note)
+    if parity is None and counted.sector.parity > 0:
+        notes += _other_parity(interaction, nucleus, two_m, limits)
     occupations = np.array([column @ states**2 for column in H.occupations.T]).T
     return Levels(
         nucleus=Nucleus.of(nucleus).name,
@@ -126,6 +128,16 @@ def levels(
         states=states,
         notes=notes,
     )
+
+
+def _other_parity(
+    interaction: Interaction, nucleus: Any, two_m: int | None, limits: Any
+) -> tuple[str, ...]:
+    try:
+        census(interaction, nucleus, -1, two_m, limits)
+    except InputError:  # it has no state
+        return ()
+    return ("levels of negative parity are left out, and may lie lower: use parity=-1 (--parity)",)
 
 
 def _labelled(

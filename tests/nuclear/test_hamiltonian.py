@@ -236,3 +236,11 @@ def test_kshells_levels(data, number):
     assert_allclose(result.energies, entry["energies"], rtol=0, atol=1e-6)
     assert list(result.two_j) == entry["two_j"]
     assert list(result.two_t) == entry["two_t"]
+
+
+def test_a_note_says_when_the_default_leaves_out_a_parity():
+    interaction = qj.nuclear.pairing("0p1/2,0d5/2", core=(6, 6))
+    (note,) = qj.nuclear.levels(interaction, "14N", 1).notes
+    assert "negative parity" in note
+    assert qj.nuclear.levels(interaction, "14N", 1, parity=+1).notes == ()
+    assert qj.nuclear.levels(qj.nuclear.built_in("sdi-sd"), "18F", 1).notes == ()
