@@ -68,4 +68,4 @@ def fingerprint_length(size: int) -> int:
 
 
 def same_fingerprint(one: np.ndarray, other: np.ndarray, norm: float, dtype: np.dtype) -> bool:
-    return bool(abs(one - other).max() <= 256 * epsilon(dtype) * max(abs(one).max(), norm))
+    return bool(abs(one - other).max() <= 256 * epsilon(dtype) * abs(one).max(initial=norm))

@@ -186,7 +186,7 @@ def _without_model_space(
             sizes = sizes[:-1]
         if width >= most or sizes.max(initial=0) < width or found.error > lanczos.threshold:
             return lanczos, found
-        width = min(most, 2 * sizes.max())
+        width = min(most, 2 * int(sizes.max()))
         del lanczos
         if checkpoint := resources.get("checkpoint"):
             resources = {**resources, "checkpoint": f"{checkpoint}.{width}"}
