@@ -68,7 +68,7 @@ def surely_hermitian(matrix: Matrix) -> bool:
     """Whether it is stored exactly as its adjoint. If not, it may be Hermitian all the same.
 
     Transposing a sparse matrix can take as long as parsing it. So its bits, as integers, multiply a
-    random vector from both sides, modulo 2^64: a difference escapes with a chance of about 1e-9.
+    random vector from both sides, modulo 2^64: a typical difference escapes less than once in 1e9.
     """
     if isinstance(matrix, np.ndarray):
         return np.array_equal(matrix, _adjoint(matrix))
@@ -77,7 +77,9 @@ def surely_hermitian(matrix: Matrix) -> bool:
         names = "indptr", "indices", "data"
         return all(np.array_equal(getattr(matrix, n), getattr(adjoint, n)) for n in names)
     bits = matrix.data.view(np.uint64)
-    folded = bits >> 32  # a difference in the high bits alone would overflow
+    # A difference in the high bits alone would overflow, so they are added to the lowest. Data from
+    # single precision leave those empty, and cannot cancel it.
+    folded = bits >> 44
     folded += bits
     integers = sp.csr_array((folded, matrix.indices, matrix.indptr), shape=matrix.shape)
     vector = np.random.default_rng(0).integers(2**64, size=matrix.shape[0], dtype=np.uint64)

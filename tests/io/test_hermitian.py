@@ -84,3 +84,12 @@ def test_the_quick_check_sees_one_changed_bit_even_twice_in_each_row(bit):
 def test_the_quick_check_adds_repeated_entries_as_numbers():
     # The bits of 1 and 4 add up to those of 2 and 2.
     assert not surely_hermitian(sp.csr_array(([1.0, 4.0, 2.0, 2.0], [1, 1, 0, 0], [0, 2, 4])))
+
+
+@pytest.mark.parametrize("steps", range(-8, 9))
+def test_the_quick_check_sees_a_wrong_sign_beside_single_precision_noise(steps):
+    here = np.float32(0.3)
+    there = -(here + np.float32(steps) * np.spacing(here))
+    for column in range(1, 20):
+        matrix = sp.csr_array(([here, there], ([0, column], [column, 0])), (20, 20), float)
+        assert not surely_hermitian(matrix)
