@@ -88,8 +88,10 @@ def test_the_quick_check_adds_repeated_entries_as_numbers():
 
 @pytest.mark.parametrize("steps", range(-8, 9))
 def test_the_quick_check_sees_a_wrong_sign_beside_single_precision_noise(steps):
-    here = np.float32(0.3)
-    there = -(here + np.float32(steps) * np.spacing(here))
-    for column in range(1, 20):
-        matrix = sp.csr_array(([here, there], ([0, column], [column, 0])), (20, 20), float)
+    unit = np.spacing(np.float32(0.3))
+    for column in range(1, 100):
+        here = np.float32(0.3) + np.float32(column) * unit  # every ending of three bits
+        there = -(here + np.float32(steps) * unit)
+        places = [column - 1, column], [column, column - 1]
+        matrix = sp.csr_array(([here, there], places), (100, 100), float)
         assert not surely_hermitian(matrix)
