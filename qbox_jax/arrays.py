@@ -13,7 +13,7 @@ import numpy as np
 
 from .errors import InputError
 
-Array: TypeAlias = Any
+Array: TypeAlias = np.ndarray | jax.Array
 """A NumPy array, a JAX array or a tracer."""
 
 F = TypeVar("F", bound=Callable[..., Any])
