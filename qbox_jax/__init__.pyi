@@ -28,9 +28,9 @@ from .errors import MemoryLimitError as MemoryLimitError
 from .errors import QBoxWarning as QBoxWarning
 from .io.matrices import load as load
 from .operators.operator import Operator as Operator
+from .spectrum.count import count_levels as count_levels
 from .spectrum.minimize import Root as Root
 from .spectrum.minimize import minimize_g as minimize_g
-from .spectrum.ritz import count_levels as count_levels
 from .spectrum.scan import EnergyScan as EnergyScan
 from .spectrum.scan import scan as scan
 from .spectrum.solve import Spectrum as Spectrum

@@ -57,6 +57,8 @@ def namespace(*trees: Any) -> Any:
 
 def frozen(tree: Any) -> Any:
     """Without derivatives. Outside jit and vmap that leaves plain arrays, even under grad."""
+    if not is_traced(tree):
+        return tree
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 

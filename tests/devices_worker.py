@@ -17,8 +17,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from matrices import exact_effective, exact_qbox, random_hermitian
 
 import qbox_jax as qj
-from qbox_jax.chain.resources import working_memory
-from qbox_jax.operators.rows import gathered
+from qbox_jax.operators.resources import working_vectors
+from qbox_jax.operators.shards import gathered
 
 N, P = 22, [0, 1]  # 22 rows need padding on four devices, and none on two
 H = np.diag(np.arange(N, dtype=float)) + np.triu(np.tril(random_hermitian(N), 4), -4)
@@ -50,17 +50,17 @@ def split_energies(energies, kind=AxisType.Explicit):
 
 def check_chain(given, **keywords):
     chain = qj.tridiagonalize(given, P, mesh=make_mesh(), **keywords)
-    lanczos, share = chain._lanczos, -(-N // jax.device_count())
-    for block in (*lanczos.front.panels, lanczos.front.current, lanczos.front.previous):
+    run, share = chain._run, -(-N // jax.device_count())
+    for block in (*run.state.panels, run.state.current, run.state.previous):
         is_shared(block, share)
-    assert lanczos.layout.vector_bytes == 8 * share
+    assert run.layout.vector_bytes == 8 * share
     close(chain.y, qj.tridiagonalize(H, P, **keywords).y)
     return chain
 
 
 def dense():
     chain = check_chain(H)
-    is_shared(chain._lanczos.layout.operator.params, -(-N // jax.device_count()))
+    is_shared(chain._run.layout.operator.params, -(-N // jax.device_count()))
     spectrum = qj.solve(H, P, lowest=2, mesh=make_mesh())
     states = gathered(spectrum.states)
     assert spectrum.converged.all()
@@ -71,7 +71,7 @@ def dense():
 
 def sparse():
     matrix = scipy.sparse.csr_array(H)
-    layout = check_chain(matrix, depth=5)._lanczos.layout
+    layout = check_chain(matrix, depth=5)._run.layout
     assert (
         layout.operator.params[0].addressable_data(0).size < 1.3 * matrix.nnz / jax.device_count()
     )
@@ -128,8 +128,8 @@ def refusals():
 
 
 def second_pass():
-    layout = qj.tridiagonalize(H, P, 0, mesh=make_mesh())._lanczos.layout
-    memory = working_memory(layout.vector_bytes, 2, 2, layout.operator_bytes)
+    layout = qj.tridiagonalize(H, P, 0, mesh=make_mesh())._run.layout
+    memory = working_vectors(2, 2) * layout.vector_bytes + layout.operator_bytes
     memory += 7 * 2 * layout.vector_bytes
     spectrum = qj.solve(H, P, lowest=2, mesh=make_mesh(), memory=memory, depth=40)
     assert spectrum.converged.all()

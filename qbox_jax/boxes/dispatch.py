@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..arrays import Array, epsilon, is_traced, one_of
-from ..chain.block_chain import BlockChain, live_states
+from ..chain.block_chain import BlockChain, is_cached, live_states
 from ..linalg import inverse
 from .appendix import appendix_a, appendix_b
 from .batching import in_chunks, in_segments, repaired, segment_length, taylor
@@ -37,7 +37,7 @@ def poles_are_cheaper(chain: BlockChain, count: int, effort: float = 1) -> bool:
 
     The times, in seconds, were measured on two CPU cores; only their ratio matters.
     """
-    if "poles" in chain._cache:
+    if is_cached(chain, "poles"):
         return True
     size, traced = chain.dimension, is_traced(chain)
     states = min(chain.size, chain.depth * size) if traced else int(live_states(chain).sum())

@@ -1,4 +1,4 @@
-"""The Lanczos vectors that are kept: the blocks P, Q_1, ... side by side, in panels."""
+"""The part of the Krylov basis that is kept: the blocks P, Q_1, ... side by side, in panels."""
 
 import functools
 import operator
@@ -6,11 +6,11 @@ import operator
 import numpy as np
 
 from ..arrays import Array, kernel
-from .steps import gram, times, without
+from ..blocks import gram, times, without
+from ..sizes import HOST_PANEL_BYTES
 
 Panels = tuple[Array, ...]
 
-_HOST_PANEL_BYTES = 2**24
 PANELS_AT_ONCE = 4
 
 
@@ -23,7 +23,7 @@ def appended(panels: Panels, block: Array) -> Panels:
         isinstance(block, np.ndarray)
         and panels
         and panels[-1].shape == block.shape
-        and block.nbytes < _HOST_PANEL_BYTES
+        and block.nbytes < HOST_PANEL_BYTES
     ):
         panels, block = panels[:-1], np.hstack([panels[-1], block])
     return (*panels, block)

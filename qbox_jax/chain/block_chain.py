@@ -3,23 +3,30 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, adjoint, forbid_derivative, is_traced, whole_number
+from ..arrays import Array, adjoint, forbid_derivative, is_traced, namespace, whole_number
 from ..errors import InputError
 from ..io.source import PathLike
+from ..operators.probe import Scales
 from ..report import Report, Table
-from .snapshot import save_chain
-
-if TYPE_CHECKING:
-    from .lanczos import Lanczos
+from .chain_file import write_chain_file
 
 T = TypeVar("T")
+
+
+class Run(Protocol):
+    """What a chain asks of the Lanczos run that made it, which has H and the Krylov basis."""
+
+    def extend(self, depth: int) -> BlockChain: ...
+
+    def save(self, path: PathLike, chain: BlockChain, *, vectors: bool) -> None: ...
 
 
 @jax.tree_util.register_pytree_node_class
@@ -47,10 +54,11 @@ class BlockChain(Report):
     size: int
     # Zeros whose derivative is that of H in the basis of the chain; None unless H was traced.
     _response: Array | None = None
-    # These stay outside jit: a compiled function would keep the whole basis alive.
-    _lanczos: Lanczos | None = None
-    _width: float | None = None  # of the spectrum, which tolerances refer to
-    _cache: dict[str, Any] = dataclasses.field(default_factory=dict, init=False)
+    _width: Array | None = None  # of the spectrum, which tolerances refer to
+    # These two stay outside jit. A compiled function would keep the whole basis alive.
+    _run: Run | None = None
+    # The remote levels (see `coupling`) of a chain that was loaded without H, if its file has them.
+    _remote: np.ndarray | None = None
 
     @property
     def depth(self) -> int:
@@ -88,19 +96,19 @@ class BlockChain(Report):
             diagonal=self.diagonal[: depth + 1],
             coupling=self.coupling[:depth],
             tail=self.coupling[depth],
+            _remote=None if self._remote is None or self._remote.size else self._remote,
         )
 
     def extend(self, depth: int) -> BlockChain:
         """The chain that ends with Q_depth, or sooner if it is exhausted. No step is repeated."""
         if whole_number(depth, "depth") <= self.depth or self.exhausted is True:
             return self.truncate(depth)
-        if self._lanczos is None or self._response is not None:
+        if self._run is None or self._response is not None:
             raise InputError(
                 "this chain has no access to H, so it cannot grow: it was traced, or was loaded "
                 "without H (use qj.load_chain(path, H))"
             )
-        self._lanczos.advance(depth)
-        return self._lanczos.chain().truncate(depth)
+        return self._run.extend(depth)
 
     def save(self, path: PathLike, *, vectors: bool | None = None) -> None:
         """Write the chain to an .npz file, whole or not at all. `load_chain` reads it.
@@ -109,7 +117,16 @@ class BlockChain(Report):
             vectors: whether to add the model space and the last Lanczos vectors, with which the
                 loaded chain can grow and give states. By default, if the chain has them.
         """
-        save_chain(path, self, vectors)
+        if is_traced(self) or self.diagonal.ndim != 3:
+            raise InputError("a chain is saved outside jit, vmap and grad, and one at a time")
+        if self._run is not None:
+            self._run.save(path, self, vectors=vectors is None or vectors)
+        elif vectors:
+            raise InputError(
+                "this chain has no vectors to save: it came out of jit, or was loaded without H"
+            )
+        else:
+            write_chain_file(path, block_members(self, self.depth, vectors=False))
 
     def _table(self) -> Table:
         ranks = np.asarray(self.ranks)
@@ -123,12 +140,38 @@ class BlockChain(Report):
         return Table("BlockChain", {name: [str(value)] for name, value in facts.items()})
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], int]:
-        return (self.diagonal, self.coupling, self.tail, self.scale, self._response), self.size
+        blocks = self.diagonal, self.coupling, self.tail
+        return (*blocks, self.scale, self._response, self._width), self.size
 
     @classmethod
     def tree_unflatten(cls, size: int, leaves: tuple[Any, ...]) -> BlockChain:
-        diagonal, coupling, tail, scale, response = leaves
-        return cls(diagonal, coupling, tail, scale, size, response)
+        diagonal, coupling, tail, scale, tangent, width = leaves
+        return cls(diagonal, coupling, tail, scale, size, tangent, width)
+
+
+def from_blocks(
+    diagonal: np.ndarray, coupling: np.ndarray, scales: Scales, size: int, **more: Any
+) -> BlockChain:
+    """A chain from as many couplings as diagonal blocks, the last being its tail."""
+    diagonal.flags.writeable = coupling.flags.writeable = False
+    scale, width = (np.asarray(x, diagonal.real.dtype) for x in (scales.norm or 1, scales.width))
+    return BlockChain(diagonal, coupling[:-1], coupling[-1], scale, size, _width=width, **more)
+
+
+def scales_of(chain: BlockChain) -> Scales:
+    return Scales(chain.scale, chain.scale if chain._width is None else chain._width)
+
+
+def block_members(chain: BlockChain, depth: int, *, vectors: bool) -> Iterator[tuple[str, Any]]:
+    """The arrays that every chain file has."""
+    yield "size", chain.size
+    yield "depth", depth
+    yield "diagonal", chain.diagonal
+    yield "coupling", np.concatenate([np.asarray(chain.coupling), np.asarray(chain.tail)[None]])
+    yield from zip(("scale", "width"), map(float, scales_of(chain)), strict=True)
+    if chain._remote is not None:
+        yield "remote_levels", chain._remote
+    yield "vectors", vectors
 
 
 def split_response(chain: Any) -> tuple[BlockChain, Array | None]:
@@ -153,14 +196,24 @@ def require_chain(chain: Any) -> BlockChain:
     return forbid_derivative(message, response, chain)
 
 
+_caches: weakref.WeakKeyDictionary[BlockChain, dict[str, Any]] = weakref.WeakKeyDictionary()
+
+
 def cached(chain: BlockChain, name: str, compute: Callable[[BlockChain], T]) -> T:
-    """Set-up that is done once for a chain, even when first asked for inside a jit."""
+    """Set-up that is done once for a chain, even when first asked for inside a jit.
+
+    The value must not refer to the chain, or neither is ever freed.
+    """
     if is_traced(chain):
         return compute(chain)
-    if name not in chain._cache:
+    if not is_cached(chain, name):
         with jax.core.eval_context():
-            chain._cache[name] = compute(chain)
-    return chain._cache[name]
+            _caches.setdefault(chain, {})[name] = compute(chain)
+    return _caches[chain][name]
+
+
+def is_cached(chain: BlockChain, name: str) -> bool:
+    return name in _caches.get(chain, ())
 
 
 def live_rows(coupling: Array) -> Array:
@@ -170,7 +223,7 @@ def live_rows(coupling: Array) -> Array:
 
 def live_states(chain: BlockChain) -> Array:
     """The same with P in front; shape (depth + 1, d)."""
-    xp = jnp if is_traced(chain.coupling) else np
+    xp = namespace(chain.coupling)
     model = np.ones((1, chain.dimension), bool)
     return xp.concatenate([model, live_rows(xp.asarray(chain.coupling))])
 
@@ -186,23 +239,22 @@ def dense_matrix(chain: BlockChain) -> Array:
 
     A traced chain cannot drop rows, so its padding goes last, decoupled and above the spectrum.
     """
-    traced = is_traced(chain)
-    size = min(chain.size, (chain.depth + 1) * chain.dimension)
-    size = size if traced else int(live_states(chain).sum())
+    xp = namespace(chain.diagonal, chain.coupling)
+    held = live_states(chain).sum()
+    size = int(held) if xp is np else min(chain.size, (chain.depth + 1) * chain.dimension)
     rows = positions(chain, size)
     entries = [
         ((rows[:, :, None], rows[:, None, :]), chain.diagonal),
         ((rows[1:, :, None], rows[:-1, None, :]), chain.coupling),
         ((rows[:-1, :, None], rows[1:, None, :]), adjoint(chain.coupling)),
     ]
-    matrix: Array = (jnp if traced else np).zeros((size + 1, size + 1), chain.diagonal.dtype)
+    matrix = xp.zeros((size + 1, size + 1), chain.diagonal.dtype)
     for index, values in entries:
-        if traced:
-            matrix = matrix.at[index].add(values)
-        else:
+        if xp is np:
             matrix[index] = values
-    if not traced:
+        else:
+            matrix = matrix.at[index].add(values)
+    if xp is np:
         return matrix[:size, :size]
     above = jnp.linspace(4, 5, size, dtype=chain.scale.dtype) * chain.scale
-    padding = jnp.arange(size) >= live_states(chain).sum()
-    return matrix[:size, :size] + jnp.diag(padding * above)
+    return matrix[:size, :size] + jnp.diag((jnp.arange(size) >= held) * above)

@@ -1,5 +1,6 @@
-"""The chain file: its arrays, and their checks. docs/formats.md describes the format."""
+"""Chain files and checkpoints: their arrays, and their checks. See docs/formats.md."""
 
+import itertools
 import zipfile
 from collections.abc import Iterable
 from typing import Any
@@ -11,9 +12,10 @@ from ..errors import InputError
 from ..io.atomic import atomic_write
 from ..io.numpy_files import CHAIN_MEMBER, Archive, open_npz
 from ..io.source import PathLike
-from .probe import fingerprint_length
+from ..operators.probe import fingerprint_length
 
 VERSION = 1
+_STATE_MEMBER, _STATE_VERSION = "qbox_jax_checkpoint", 1
 
 Members = dict[str, np.ndarray]
 
@@ -21,17 +23,40 @@ _BLOCK_TYPES = ("float64", "complex128", "float32", "complex64")
 
 
 def write_chain_file(path: PathLike, members: Iterable[tuple[str, Any]]) -> None:
+    _write(path, itertools.chain([(CHAIN_MEMBER, VERSION)], members))
+
+
+def write_state_file(path: PathLike, members: Iterable[tuple[str, Any]]) -> None:
+    """The checkpoint of a restarted solver."""
+    _write(path, itertools.chain([(_STATE_MEMBER, _STATE_VERSION)], members))
+
+
+def _write(path: PathLike, members: Iterable[tuple[str, Any]]) -> None:
     """Members are taken one at a time, so that a basis on a device is never on the host whole."""
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
-
-        def add(name: str, value: Any) -> None:
-            array = np.asarray(value)
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
-                npy.write_array(stream, array, allow_pickle=False)
-
-        add(CHAIN_MEMBER, VERSION)
         for name, value in members:
-            add(name, value)
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
+                npy.write_array(stream, np.asarray(value), allow_pickle=False)
+
+
+def read_state_file(path: PathLike, fields: Iterable[str]) -> Members:
+    with open_npz(path) as archive:
+        if _STATE_MEMBER not in archive.members:
+            kind = (
+                'is a chain, for solver="lanczos"'
+                if CHAIN_MEMBER in archive.members
+                else "is not one"
+            )
+            raise InputError(f"a checkpoint of this solver was expected, and this {kind}")
+        if (version := _Reader(archive, True).number(_STATE_MEMBER, "int64", 1)) > _STATE_VERSION:
+            raise InputError(f"the checkpoint has format version {version}: upgrade qbox-jax")
+        names = ["size", "label", "products", "tol", "fingerprint", "model_space"]
+        names += [f"state_{field}" for field in fields]
+        if missing := set(names) - set(archive.members):
+            raise InputError(
+                f"the checkpoint is of another solver, or damaged: it has no {min(missing)!r}"
+            )
+        return {name: archive.read(name) for name in names}
 
 
 def read_chain_file(path: PathLike, *, vectors: bool) -> Members:
@@ -100,6 +125,8 @@ def _read_blocks(reader: _Reader) -> None:
     reader.number("size", "int64", dimension)
     scale = reader.number("scale", "float64", np.finfo(diagonal.dtype).tiny.item())
     reader.number("width", "float64")
+    if "remote_levels" in reader.archive.members:
+        reader.array("remote_levels", (None,), "float64")
     defect = abs(diagonal - diagonal.conj().swapaxes(1, 2)).max()
     if defect > 1e3 * np.finfo(diagonal.dtype).eps.item() * scale:
         raise _damaged("the blocks of 'diagonal' are not Hermitian")

@@ -1,64 +1,86 @@
-"""When a run saves itself, and how it resumes."""
-
-from __future__ import annotations
+"""When a run saves itself, and how it finds what it saved."""
 
 import os
 import time
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
 
 from ..arrays import warn
 from ..errors import InputError, MemoryLimitError, QBoxWarning
 from ..io.atomic import check_output, remove_leftovers
-from .chain_file import read_chain_file
-from .snapshot import require_one_process, restore, save_run
-
-if TYPE_CHECKING:
-    from .lanczos import Lanczos
 
 _SHORTEST_WAIT = 1.0
 _LONGEST_WAIT = 300.0
 _WORK_PER_SAVE = 10
 
+Writer = Callable[[str], None]
+
+
+def require_one_process(what: str, advice: str) -> None:
+    if jax.process_count() > 1:
+        raise InputError(
+            f"{what} is not supported across {jax.process_count()} processes, each of which holds "
+            f"only its shard of the vectors: {advice}"
+        )
+
 
 class Checkpoint:
-    """A chain file that also holds the kept basis, so that a resumed run repeats no step."""
+    """The file of a run, and its schedule. With no path it does nothing."""
 
     def __init__(self, path: Any) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise InputError(f"checkpoint must be the name of a file, not {path!r}")
-        require_one_process("a checkpoint", "run without one")
-        check_output(path)
-        self.path = os.path.abspath(path)  # a chain may be extended from another working directory
+        if path is not None:
+            if not isinstance(path, str | os.PathLike):
+                raise InputError(f"checkpoint must be the name of a file, not {path!r}")
+            require_one_process("a checkpoint", "run without one")
+            check_output(path)
+        # A chain may be extended from another working directory.
+        self.path = None if path is None else os.path.abspath(path)
         self._started = time.monotonic()
         self._due = self._started + _SHORTEST_WAIT
-        self._depth = -1
+        self._unsaved = False
 
-    def resume(self, lanczos: Lanczos) -> None:
+    def resume(self, restore: Callable[[str], None]) -> None:
         """Any file that is not a checkpoint of this very run is refused, and so never replaced."""
+        if self.path is None:
+            return
         if os.path.exists(self.path):
             try:
-                saved = read_chain_file(self.path, vectors=True)
-                if not saved["vectors"]:
-                    raise InputError(f"{self.path}: this chain was saved without its vectors")
-                restore(lanczos, saved, self.path, "checkpoint")
+                restore(self.path)
             except MemoryLimitError:
                 raise
             except InputError as error:
                 raise InputError(f"{error}; to start afresh, name another checkpoint") from None
-            self._depth = lanczos.depth
         remove_leftovers(self.path)
 
-    def save_if_due(self, lanczos: Lanczos) -> None:
-        if time.monotonic() >= self._due:
-            self.save(lanczos)
+    @contextmanager
+    def saving(self, write: Writer) -> Iterator[Callable[[], None]]:
+        """Yield a function to call after each step. The run is saved at its end and on Ctrl-C too.
 
-    def save(self, lanczos: Lanczos) -> None:
-        if lanczos.depth <= self._depth:
+        A step must replace the state in one assignment, so that an interrupt finds it whole.
+        """
+
+        def after_step() -> None:
+            self._unsaved = True
+            if time.monotonic() >= self._due:
+                self._save(write)
+
+        try:
+            yield after_step
+        except KeyboardInterrupt:
+            self._save(write)
+            raise
+        self._save(write)
+
+    def _save(self, write: Writer) -> None:
+        if self.path is None or not self._unsaved:
             return
         before = time.monotonic()
         try:
-            save_run(self.path, lanczos, lanczos.depth, basis=True)
-            self._depth = lanczos.depth
+            write(self.path)
+            self._unsaved = False
         except InputError as error:  # a full disk must not cost the run as well
             warn(f"the checkpoint was not saved: {error}", QBoxWarning)
         now = time.monotonic()

@@ -1,126 +1,100 @@
-"""A chain and the run behind it as the arrays of a chain file, and the run from those arrays."""
-
-from __future__ import annotations
+"""The state of a Lanczos run as the arrays of a chain file, and back."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from ..arrays import Array, epsilon, is_traced
-from ..errors import InputError
-from ..io.source import PathLike
+from ..arrays import Array, epsilon
+from ..operators.layout import Layout
 from ..operators.model_space import ModelSpace
-from .chain_file import Members, write_chain_file
-from .front import Front
-from .probe import same_fingerprint
-
-if TYPE_CHECKING:
-    from .block_chain import BlockChain
-    from .lanczos import Lanczos
-
-_SMALL_BASIS = 2**25
-"""A basis of up to so many bytes is saved with its chain, which then grows exactly as before."""
+from ..operators.probe import fingerprint, same_fingerprint
+from ..operators.problem import Problem
+from .chain_file import Members
+from .krylov import KrylovState
 
 
-class SavedSpace(ModelSpace):
-    """Taken as it is: orthonormalising again would change the last bits, and the second pass."""
+class Snapshot(NamedTuple):
+    """Where a run stands.
 
-    def __init__(self, data: np.ndarray, size: int) -> None:
-        self.size, self.data, self.dimension = size, data, data.shape[-1]
-        self.is_complex = data.dtype.kind == "c"
+    Attributes:
+        replay_from: where a second pass starts; None while the whole basis is in memory.
+        kept: how many blocks were kept, and so reorthogonalised, when they were first made.
+    """
 
-
-def require_one_process(what: str, advice: str) -> None:
-    if jax.process_count() > 1:
-        raise InputError(
-            f"{what} is not supported across {jax.process_count()} processes, each of which holds "
-            f"only its share of the vectors: {advice}"
-        )
+    state: KrylovState
+    replay_from: KrylovState | None
+    kept: int
 
 
-def save_chain(path: PathLike, chain: BlockChain, vectors: bool | None) -> None:
-    if is_traced(chain) or chain.diagonal.ndim != 3:
-        raise InputError("a chain is saved outside jit, vmap and grad, and one at a time")
-    lanczos = chain._lanczos
-    if vectors and lanczos is None:
-        raise InputError(
-            "this chain has no vectors to save: it came out of jit, or was loaded without H"
-        )
-    if lanczos is None or not (vectors is None or vectors):
-        write_chain_file(path, _blocks(chain, chain.depth, vectors=False))
-        return
-    require_one_process("saving a chain with its vectors", "give vectors=False")
-    basis = lanczos.kept * chain.dimension * chain.size * lanczos.layout.dtype.itemsize
-    save_run(path, lanczos, chain.depth, basis=basis <= _SMALL_BASIS)
+def identity_members(problem: Problem, space: ModelSpace) -> dict[str, Any]:
+    """What tells one run from another."""
+    indices = space.data.ndim == 1
+    return {
+        "tol": float(problem.tol),
+        "fingerprint": fingerprint(problem.layout, min(space.dimension, 4)),
+        "model_space": space.data.astype(np.int64) if indices else space.vectors(problem.dtype),
+    }
 
 
-def save_run(path: PathLike, lanczos: Lanczos, depth: int, *, basis: bool) -> None:
-    """The vectors lie at the end of the run, so the blocks beyond ``depth`` are written too."""
+def difference(
+    problem: Problem, space: ModelSpace, saved: Members, saved_dtype: np.dtype
+) -> str | None:
+    """In what a saved run differs from this one, if in anything."""
+    size, dtype = int(saved["size"]), problem.dtype
+    if size != problem.size:
+        return f"from another H, of {size:,} rows and not {problem.size:,}"
+    if epsilon(saved_dtype) != epsilon(dtype):
+        return f"with other settings: in {precision_of(saved_dtype)} precision"
+    other = ModelSpace.unchecked(saved["model_space"], size)
+    if other.dimension != space.dimension:
+        return f"from another model space, of {other.dimension} states"
+    distance = other.vectors(np.result_type(saved_dtype, dtype)) - space.vectors(dtype)
+    if abs(distance).max() > 64 * epsilon(dtype):
+        return "from another model space"
+    if saved_dtype != dtype:
+        kind = "complex" if saved_dtype.kind == "c" else "real"
+        return f"from another H or model space, in {kind} numbers"
+    sums = fingerprint(problem.layout, min(space.dimension, 4))
+    if not same_fingerprint(saved["fingerprint"], sums, problem.scales.norm, dtype):
+        return "from another H"
+    if saved["tol"] != problem.tol:
+        return f"with other settings: tol = {saved['tol'].item()}, not {problem.tol}"
+    return None
 
-    def members() -> Iterator[tuple[str, Any]]:
-        yield from _blocks(lanczos.chain(), depth, vectors=True)
-        yield from _vectors(lanczos, basis)
 
-    with jax.core.eval_context():
-        write_chain_file(path, members())
+def precision_of(dtype: np.dtype) -> str:
+    return "single" if np.finfo(dtype).bits == 32 else "double"
 
 
-def _blocks(chain: BlockChain, depth: int, *, vectors: bool) -> Iterator[tuple[str, Any]]:
-    yield "size", chain.size
-    yield "depth", depth
-    yield "diagonal", chain.diagonal
-    yield "coupling", np.concatenate([np.asarray(chain.coupling), np.asarray(chain.tail)[None]])
-    yield "scale", float(chain.scale)
-    yield "width", float(chain.scale if chain._width is None else chain._width)
-    yield "vectors", vectors
-
-
-def _vectors(lanczos: Lanczos, basis: bool) -> Iterator[tuple[str, Any]]:
-    front, fork, layout = lanczos.front, lanczos.fork, lanczos.layout
-    panels = front.panels if basis else ()
-    yield "tol", float(lanczos.tol)
-    yield "fingerprint", lanczos.fingerprint
-    data = lanczos.space.data
-    if data.size and data.ndim == 1:
-        yield "model_space", data.astype(np.int64)
-    else:
-        yield "model_space", lanczos.space.vectors(layout.dtype)
-    yield "first_scale", float(lanczos.probe.norm)
-    yield "last_scale", float(front.scale)
-    yield "previous", layout.trim(front.previous)
-    yield "current", layout.trim(front.current)
-    nothing = np.zeros((lanczos.operator.size, 0), layout.dtype)
-    yield "sketch", nothing if front.sketch is None else layout.trim(front.sketch)
-    yield "repeat", bool(front.repeat)
-    yield "kept", lanczos.kept
+def vector_members(snapshot: Snapshot, layout: Layout, *, basis: bool) -> Iterator[tuple[str, Any]]:
+    state, start, kept = snapshot
+    panels = state.panels if basis else ()
+    yield "last_scale", float(state.scale)
+    yield "previous", layout.trim(state.previous)
+    yield "current", layout.trim(state.current)
+    nothing = np.zeros((layout.operator.size, 0), layout.dtype)
+    yield "sketch", nothing if state.sketch is None else layout.trim(state.sketch)
+    yield "repeat", bool(state.repeat)
+    yield "kept", kept
     yield "panels", len(panels)
     for k, panel in enumerate(panels):
         yield f"basis_{k}", layout.trim(panel)
-    if panels and fork is not None:
-        yield "fork_scale", float(fork.scale)
-        yield "fork_previous", layout.trim(fork.previous)
-        yield "fork_current", layout.trim(fork.current)
+    if panels and start is not None:
+        yield "fork_scale", float(start.scale)
+        yield "fork_previous", layout.trim(start.previous)
+        yield "fork_current", layout.trim(start.current)
 
 
-def restore(lanczos: Lanczos, saved: Members, path: PathLike, what: str) -> None:
-    """Bring a run to where the saved one stood, unless it is further already. Uses up ``saved``."""
-    if difference := _difference(lanczos, saved):
-        raise InputError(f"{path}: this {what} was made {difference}")
-    if len(saved["diagonal"]) <= len(lanczos.front.diagonal):
-        return
+def from_members(saved: Members, layout: Layout, origin: KrylovState) -> Snapshot:
+    """The inverse of `vector_members`. It empties ``saved`` as it goes, to save memory."""
 
     def place(name: str) -> Array:
-        return lanczos.layout.place(saved.pop(name))
+        return layout.place(saved.pop(name))
 
     diagonal, coupling = tuple(saved["diagonal"]), tuple(saved["coupling"])
     kept, count = int(saved["kept"]), int(saved["panels"])
-    lanczos.reserve(0, kept if count else 0, f"{path}: restoring this {what}")
-    # Decisions of rank depend on these two, which another device would round otherwise.
-    norm, width = float(saved["first_scale"]), float(saved["width"])
-    lanczos.probe = lanczos.probe._replace(norm=norm, width=width)
-    front = Front(
+    state = KrylovState(
         diagonal,
         coupling,
         float(saved["last_scale"]),
@@ -130,43 +104,8 @@ def restore(lanczos: Lanczos, saved: Members, path: PathLike, what: str) -> None
         place("sketch") if saved["sketch"].size else None,
         bool(saved["repeat"]),
     )
-    fork = None
-    if not count:
-        fork = lanczos.origin()
-    elif kept < len(diagonal):
-        fork = front._replace(
-            diagonal=diagonal[:kept],
-            coupling=coupling[:kept],
-            scale=float(saved["fork_scale"]),
-            previous=place("fork_previous"),
-            current=place("fork_current"),
-            sketch=None,
-        )
-    lanczos.take_over(front, fork, kept)
-
-
-def _difference(lanczos: Lanczos, saved: Members) -> str | None:
-    """In what the saved run differs from this one, if in anything."""
-    size, dtype, saved_dtype = int(saved["size"]), lanczos.layout.dtype, saved["diagonal"].dtype
-    if size != lanczos.operator.size:
-        return f"from another H, of {size:,} rows and not {lanczos.operator.size:,}"
-    if epsilon(saved_dtype) != epsilon(dtype):
-        return f"with other settings: in {precision_of(saved_dtype)} precision"
-    space = SavedSpace(saved["model_space"], size)
-    if space.dimension != lanczos.space.dimension:
-        return f"from another model space, of {space.dimension} states"
-    distance = space.vectors(np.result_type(saved_dtype, dtype)) - lanczos.space.vectors(dtype)
-    if abs(distance).max() > 64 * epsilon(dtype):
-        return "from another model space"
-    if saved_dtype != dtype:
-        kind = "complex" if saved_dtype.kind == "c" else "real"
-        return f"from another H or model space, in {kind} numbers"
-    if not same_fingerprint(saved["fingerprint"], lanczos.fingerprint, lanczos.probe.norm, dtype):
-        return "from another H"
-    if saved["tol"] != lanczos.tol:
-        return f"with other settings: tol = {saved['tol'].item()}, not {lanczos.tol}"
-    return None
-
-
-def precision_of(dtype: np.dtype) -> str:
-    return "single" if np.finfo(dtype).bits == 32 else "double"
+    if not count or kept == len(diagonal):
+        return Snapshot(state, None if count else origin, kept)
+    vectors = place("fork_previous"), place("fork_current"), state.panels, None
+    start = KrylovState(diagonal[:kept], coupling[:kept], float(saved["fork_scale"]), *vectors)
+    return Snapshot(state, start, kept)

@@ -1,16 +1,16 @@
 """Block Lanczos of a fixed depth, as one compiled loop: for use under jit and vmap."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
 from ..arrays import Array, adjoint, hermitian_part
-from ..operators.operator import Operator
+from ..blocks import gram, times, without
+from ..operators.probe import Scales
+from ..operators.problem import Problem
 from .block_chain import BlockChain
-from .steps import gram, measure, next_block, rank_floor, times, without
+from .steps import next_block
 
 
 class _State(NamedTuple):
@@ -25,25 +25,16 @@ class _State(NamedTuple):
     scale: Array
 
 
-def estimate_size(operator: Operator, dtype: Any) -> tuple[Array, Array]:
-    """The norm of H and the width of its spectrum, from one product with random vectors."""
-    probe = jnp.sin(jnp.arange(1, 2 * operator.size + 1.0) ** 1.5).reshape(-1, 2).astype(dtype)
-    return measure(operator @ probe, probe)[1:3]
-
-
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def static_chain(
-    operator: Operator, start: Array, depth: int, tol: float
-) -> tuple[BlockChain, Array, Array]:
-    """The chain, its basis in the order of `dense_matrix`, and the width of the spectrum."""
+def static_chain(problem: Problem, start: Array, depth: int) -> tuple[BlockChain, Array]:
+    """The chain, and its basis in the order of `dense_matrix`."""
     size, dimension = start.shape
     columns = min(size, (depth + 1) * dimension)
-    norm, width = estimate_size(operator, start.dtype)
+    layout, (norm, width) = problem.layout, problem.scales
 
     def step(state: _State) -> _State:
         current, last = state.current, state.coupling[state.step - 1]
         basis = lax.dynamic_update_slice_in_dim(state.basis, current, state.held, 1)
-        residual = operator @ current - times(state.previous, adjoint(last))
+        residual = layout.multiply(current) - times(state.previous, adjoint(last))
         diagonal = gram(current, residual)
         scale = jnp.maximum(state.scale, jnp.linalg.norm(jnp.vstack([diagonal, last]), 2))
 
@@ -53,7 +44,7 @@ def static_chain(
         block, coupling = next_block(
             residual - times(current, diagonal),
             [locally, locally, lambda block: without(block, basis)],
-            rank_floor(scale, width, tol, start.dtype),
+            Scales(scale, width).deflation_limit(problem.tol, start.dtype),
         )
         return _State(
             state.step + 1,
@@ -70,7 +61,7 @@ def static_chain(
     blocks = jnp.zeros((depth + 1, dimension, dimension), start.dtype)
     zero, basis = jnp.int32(0), jnp.zeros((size, columns + dimension), start.dtype)
     first = _State(zero, zero, zero + dimension, basis, start, 0 * start, blocks, blocks, norm)
-    end = lax.while_loop(lambda state: (state.step <= depth) & (state.rank > 0), step, first)
+    end = layout.while_loop(lambda state: (state.step <= depth) & (state.rank > 0), step, first)
     scale = jnp.where(end.scale > 0, end.scale, 1)
-    chain = BlockChain(end.diagonal, end.coupling[:-1], end.coupling[-1], scale, size)
-    return chain, end.basis[:, :columns], width
+    chain = BlockChain(end.diagonal, end.coupling[:-1], end.coupling[-1], scale, size, None, width)
+    return chain, end.basis[:, :columns]

@@ -1,18 +1,21 @@
 """The entry point from a chain file to a BlockChain."""
 
+import dataclasses
 from typing import Any, Unpack
 
 import jax
-import numpy as np
 
 from ..arrays import is_traced
 from ..errors import InputError
 from ..io.source import PathLike
-from .block_chain import BlockChain
+from ..operators.model_space import ModelSpace
+from ..operators.probe import Scales
+from ..operators.problem import Problem
+from ..operators.resources import Resources
+from .block_chain import BlockChain, from_blocks
 from .chain_file import read_chain_file
-from .lanczos import Lanczos
-from .resources import Resources, pose
-from .snapshot import SavedSpace, precision_of, restore
+from .run import LanczosRun
+from .snapshot import precision_of
 
 
 def load_chain(path: PathLike, H: Any = None, **resources: Unpack[Resources]) -> BlockChain:
@@ -36,24 +39,22 @@ def load_chain(path: PathLike, H: Any = None, **resources: Unpack[Resources]) ->
     diagonal, coupling = saved["diagonal"], saved["coupling"]
     size, depth = int(saved["size"]), int(saved["depth"])
     if H is None:
-        diagonal.flags.writeable = coupling.flags.writeable = False
-        scale, width = np.asarray(saved["scale"], diagonal.real.dtype), float(saved["width"])
-        chain = BlockChain(diagonal, coupling[:-1], coupling[-1], scale, size, _width=width)
-        return chain.truncate(depth)
+        scales = Scales(saved["scale"], saved["width"])
+        chain = from_blocks(diagonal, coupling, scales, size).truncate(depth)
+        return dataclasses.replace(chain, _remote=saved.get("remote_levels"))
     if not saved["vectors"]:
         raise InputError(
             f"{path}: this chain was saved without its vectors, so it cannot be joined to H: it "
             "gives no states and cannot grow"
         )
     resources.setdefault("precision", precision_of(diagonal.dtype))
-    operator = pose(H, None, resources, optional=True).operator
-    if operator.size != size:
+    problem = Problem.of(H, None, float(saved["tol"]), None, resources, optional=True)
+    if problem.size != size:
         raise InputError(
-            f"{path}: this chain was made from another H, of {size:,} rows and not "
-            f"{operator.size:,}"
+            f"{path}: this chain was made from another H, of {size:,} rows and not {problem.size:,}"
         )
-    space, tol = SavedSpace(saved["model_space"], size), float(saved["tol"])
+    problem = problem.with_space(space := ModelSpace.unchecked(saved["model_space"], size))
     with jax.core.eval_context():
-        lanczos = Lanczos(operator, space, tol, resources)
-        restore(lanczos, saved, path, "chain")
-    return lanczos.chain().truncate(depth)
+        run = LanczosRun(problem, space)
+        run.restore(saved, path, "chain")
+    return run.chain().truncate(depth)

@@ -1,24 +1,26 @@
 """The entry point from H and a model space to a BlockChain."""
 
 import dataclasses
+import functools
 from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import forbid_derivative, frozen, is_traced, numeric, positive, warn, whole_number
+from ..arrays import Array, forbid_derivative, frozen, is_traced, numeric, warn
 from ..errors import ConvergenceWarning, InputError
-from ..operators.rows import gathered, is_remote
-from .block_chain import BlockChain, live_states
-from .lanczos import Lanczos
-from .resources import Resources, pose
-from .response import response
+from ..operators.convert import as_operator
+from ..operators.problem import Problem
+from ..operators.resources import Resources
+from ..operators.shards import gathered, is_remote
+from ..sizes import DENSE_ROWS
+from .block_chain import BlockChain, live_states, scales_of
+from .run import LanczosRun
 from .static import static_chain
+from .tangent import chain_tangent
 from .truncation import truncation_error
 
-STATIC_ROWS = 1024
-"""Under jit or vmap, an H up to this size needs no depth: its whole space is used."""
 _TRIAL_DEPTH = 8
 _ENERGIES_WATCHED = 128
 
@@ -43,66 +45,66 @@ def tridiagonalize(
         tol: that accuracy, relative to the width of the spectrum.
         **resources: ``memory``, ``precision``, ``mesh``, ``checkpoint``, ``progress``.
     """
-    problem, tol = pose(H, model_space, resources), positive(tol, "tol")
-    operator, space = problem.operator, problem.space
-    assert space is not None
-    assert problem.live_space is not None
-    depth = None if depth is None else min(whole_number(depth, "depth"), operator.size - 1)
-    if problem.static:
-        require_depth(depth, operator.size)
-        depth = operator.size - space.dimension if depth is None else depth
-        chain, basis, _ = static_chain(operator, space.vectors(problem.dtype), depth, tol)
+    problem = Problem.of(H, model_space, tol, depth, resources)
+    assert problem.space is not None
+    depth = None if problem.depth is None else min(problem.depth, problem.size - 1)
+    differentiated, basis = is_traced(H), None
+    if problem.traced:
+        if depth is None and problem.size > DENSE_ROWS:
+            raise InputError(
+                "under jit or vmap the shape of a chain cannot follow the result: give a static "
+                f"depth= for an H of more than {DENSE_ROWS} rows"
+            )
+        chain, basis = _compiled(problem, depth)
     else:
         with jax.core.eval_context():
-            lanczos = Lanczos(operator, space, tol, resources)
-            chain = (
-                _to_depth(lanczos, depth)
-                if energies is None
-                else _to_tolerance(lanczos, depth, energies)
-            )
-            basis = _basis(lanczos, chain) if is_traced(H) else None
-    if is_traced(H):
-        chain = dataclasses.replace(chain, _response=response(problem.live_operator, basis))
+            run = LanczosRun(dataclasses.replace(problem, source=None), problem.space)
+            if differentiated:  # the derivative holds the whole basis anyway
+                run.capacity = problem.size + 1
+            chain = _to_depth(run, depth) if energies is None else _to_tol(run, depth, energies)
+            basis = _basis(run, chain) if differentiated else None
+    if differentiated:
+        chain = dataclasses.replace(chain, _response=chain_tangent(as_operator(H), basis))
     message = "a chain has no derivative with respect to the vectors of its model space"
-    return forbid_derivative(message, problem.live_space.data, chain)
+    return forbid_derivative(message, model_space, chain)
 
 
-def require_depth(depth: int | None, size: int) -> None:
-    if depth is None and size > STATIC_ROWS:
-        raise InputError(
-            f"under jit or vmap the depth cannot follow the result: give a static depth= for an H "
-            f"of more than {STATIC_ROWS} rows"
-        )
+@functools.partial(jax.jit, static_argnums=1)
+def _compiled(problem: Problem, depth: int | None) -> tuple[BlockChain, Array]:
+    assert problem.space is not None
+    depth = problem.size - problem.space.dimension if depth is None else depth
+    return static_chain(problem, problem.space.vectors(problem.dtype), depth)
 
 
-def _to_depth(lanczos: Lanczos, depth: int | None) -> BlockChain:
+def _to_depth(run: LanczosRun, depth: int | None) -> BlockChain:
     if depth is None:
         # Only an orthogonal basis runs out. Unless symmetry ends it at once, all of it must fit.
-        depth = lanczos.operator.size
-        lanczos.advance(min(_TRIAL_DEPTH, lanczos.capacity - 1))
-        if not lanczos.exhausted:
-            lanczos.reserve(0, blocks=depth // lanczos.space.dimension + 1)
-            lanczos.capacity = depth + 1
-    lanczos.advance(depth)
-    return lanczos.chain().truncate(depth)
+        depth = run.problem.size
+        if run.capacity:
+            run.extend(min(_TRIAL_DEPTH, run.capacity - 1))
+        if not run.exhausted:
+            job = "exhausting a chain (give depth= or energies= for less)"
+            run.reserve(0, depth // run.space.dimension + 1, job)
+            run.capacity = depth + 1
+    return run.extend(depth)
 
 
-def _to_tolerance(lanczos: Lanczos, depth: int | None, given: Any) -> BlockChain:
-    if is_traced(frozen(given)):
+def _to_tol(run: LanczosRun, depth: int | None, given: Any) -> BlockChain:
+    if is_traced(given := frozen(given)):
         raise InputError("energies= sets the depth, so it cannot be traced: give a static depth")
-    given = frozen(given) if is_traced(given) else given
     energies = numeric(gathered(given) if is_remote(given) else given, "energies").ravel()
     watched = energies[:: len(energies) // _ENERGIES_WATCHED + 1]
 
-    def examine(chain: BlockChain) -> tuple[tuple[BlockChain, float], float]:
+    def examine(chain: BlockChain, _: bool) -> tuple[tuple[BlockChain, float, bool], float]:
+        limit = float(scales_of(chain).residual_limit(run.problem.tol, chain.scale.dtype))
         for points in (watched, energies):
-            error = truncation_error(chain, points).max(initial=0)
-            if not error <= lanczos.threshold:
+            error = float(truncation_error(chain, points).max(initial=0))
+            if not error <= limit:
                 break
-        return (chain, error), error / lanczos.threshold if error else 0
+        return (chain, error, error <= limit), error / limit
 
-    chain, error = lanczos.deepen(examine, 0, depth)
-    if not error <= lanczos.threshold:
+    chain, error, converged = run.deepen(examine, 48, depth)
+    if not converged:
         warn(
             f"Q has not converged at depth {chain.depth}: its error may be {error:.1e}; allow a "
             "greater depth, or move the energies away from the spectrum",
@@ -111,8 +113,8 @@ def _to_tolerance(lanczos: Lanczos, depth: int | None, given: Any) -> BlockChain
     return chain
 
 
-def _basis(lanczos: Lanczos, chain: BlockChain) -> jax.Array:
-    """The Lanczos vectors, laid out as those of a static chain."""
+def _basis(run: LanczosRun, chain: BlockChain) -> Array:
+    """The Krylov basis, laid out as that of a static chain."""
     live = live_states(chain).ravel()
     order = np.argsort(~live, kind="stable")[: chain.size]
-    return lanczos.layout.trim(jnp.hstack(list(lanczos.panels(chain.depth + 1)))[:, order])
+    return run.layout.trim(jnp.hstack(list(run.panels(chain.depth + 1)))[:, order])

@@ -105,9 +105,9 @@ def announce(
     resources: Mapping[str, Any],
 ) -> None:
     """State the dimension and the memory for so many levels, or refuse what cannot fit."""
-    from ..chain.resources import in_words
     from ..nuclear.hamiltonian import census, require_memory
     from ..nuclear.nucleus import Nucleus
+    from ..operators.resources import in_words
 
     counted, which = census(interaction, nucleus, **basis), Nucleus.of(nucleus)
     needed, limit = require_memory(counted, which, count, resources.get("memory"))

@@ -76,7 +76,7 @@ def resources(command: Callable[..., None]) -> Callable[..., None]:
     @click.option("--checkpoint", metavar="FILE", help="Save the run here, and resume from here.")
     @functools.wraps(command)
     def run(device: str | None, **arguments: Any) -> None:
-        from ..chain.resources import to_bytes
+        from ..operators.resources import to_bytes
 
         values = {name: arguments.pop(name) for name in ("memory", "precision", "checkpoint")}
         given = {name: value for name, value in values.items() if value is not None}

@@ -96,8 +96,8 @@ def scan(
     """
     import numpy as np
 
+    from ..chain.banded import BandedChain
     from ..operators.model_space import ModelSpace
-    from ..spectrum.banded import BandedChain
 
     _check_size(points, 1)
     if window is not None and not 0 < window[1] - window[0] < math.inf:

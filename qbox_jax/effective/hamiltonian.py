@@ -1,6 +1,7 @@
 """The effective Hamiltonian of d exact states, and effective operators (Section II)."""
 
 import dataclasses
+import functools
 from typing import Any, Unpack
 
 import jax
@@ -17,23 +18,19 @@ from ..arrays import (
     is_traced,
     namespace,
     numeric,
-    positive,
     warn,
-    whole_number,
 )
-from ..chain.block_chain import BlockChain, split_response
-from ..chain.lanczos import Lanczos
-from ..chain.resources import Resources, pose
-from ..chain.steps import gram, residual_limit
 from ..errors import ConvergenceWarning, InputError, IntruderWarning
-from ..linalg import eigh, polar
+from ..linalg import polar
 from ..operators.convert import as_operator
+from ..operators.model_space import ModelSpace
+from ..operators.resources import Resources
 from ..report import Report, Table, cells
-from ..spectrum.eigenstates import Eigenstates, from_candidates, from_chain
-from ..spectrum.search import Found, converge
-from ..spectrum.static import candidates, chain_as_matrix, truncation_residuals
-from ..spectrum.subspace import invariant_subspace
-from .choice import Choice
+from ..solvers.derivatives import diagonalise
+from ..solvers.request import Request
+from ..solvers.states import States, find_states, shortfalls
+from ..solvers.verify import Eigenstates
+from .tiny import with_tiny_couplings
 
 
 @jax.tree_util.register_dataclass
@@ -64,9 +61,11 @@ class EffectiveHamiltonian(Report):
     _subspace: Array | None
     _amplitudes: Array
     _rotation: Array
-    _model: Array | None
+    _model: ModelSpace | None
     hermitian: bool = dataclasses.field(metadata={"static": True})
     notes: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    solver: str = dataclasses.field(default="lanczos", metadata={"static": True})
+    products: int | Array = 0
 
     @property
     def states(self) -> Array:
@@ -104,7 +103,7 @@ class EffectiveHamiltonian(Report):
         size = self.matrix.shape[-1]
         if not hasattr(H0, "shape") or len(H0.shape) == 1:
             H0 = numeric(H0, "H0")
-        if H0.shape[:1] == (size,) and (self._model is None or self._model.shape[-2] != size):
+        if H0.shape[:1] == (size,) and (self._model is None or self._model.size != size):
             unit = np.eye(size, dtype=self.matrix.dtype)
         else:
             unit = self._full_space()[1]
@@ -113,12 +112,15 @@ class EffectiveHamiltonian(Report):
         return self.matrix - _elements(H0, unit)
 
     def _full_space(self) -> tuple[Array, Array]:
-        if self._subspace is None:
+        if self._subspace is None or self._model is None:
             raise InputError(
                 "this result came from a chain without its vectors, so it has nothing in the full "
                 "space: pass H itself to effective_hamiltonian"
             )
-        return self._subspace, self._model
+        vectors = functools.partial(ModelSpace.vectors, dtype=self._subspace.dtype)
+        for _ in self._subspace.shape[:-2]:  # the axes that vmap added
+            vectors = jax.vmap(vectors)
+        return self._subspace, vectors(self._model)
 
     def _table(self) -> Table:
         size = self.matrix.shape[-1]
@@ -164,6 +166,9 @@ def effective_hamiltonian(
     hermitian: bool = True,
     tol: float = 1e-10,
     depth: int | None = None,
+    solver: str = "auto",
+    diagonal: Any = None,
+    start: Any = None,
     **resources: Unpack[Resources],
 ) -> EffectiveHamiltonian:
     """The exact effective Hamiltonian of d states of H, differentiable with respect to H.
@@ -183,112 +188,85 @@ def effective_hamiltonian(
         depth: the greatest depth to try. Under ``jit`` or ``vmap`` a large H needs a static one.
         **resources: ``memory``, ``precision``, ``mesh``, ``checkpoint``, ``progress``.
     """
-    tol = positive(tol, "tol")
-    depth = None if depth is None else whole_number(depth, "depth")
-    if isinstance(H, BlockChain):
-        if model_space is not None:
-            raise InputError("a chain has its model space already: give none")
-        return _of_chain(H if depth is None else H.truncate(depth), states, hermitian, tol)
-    states = frozen(states) if is_traced(states) else states
-    problem = pose(H, model_space, resources, host=not is_traced(states))
-    assert problem.space is not None
-    assert problem.live_space is not None
-    choice = Choice.of(states, problem.space.dimension)
-    if problem.static or is_traced(choice.target):
-        levels = candidates(problem, problem.space, depth, tol)
-        pairs, settled = from_candidates(problem, levels, choice.among(levels)), True
-    else:
-        with jax.core.eval_context():
-            lanczos = Lanczos(
-                problem.operator, problem.space, tol, resources, problem.space.dimension
-            )
-            found = converge(lanczos, choice, choice.count, depth)
-            pairs, settled = _pairs(choice, found, tol)
-    subspace, matrix = invariant_subspace(problem.live_operator, pairs.states, pairs.energies, tol)
-    model = problem.live_space.vectors(subspace.dtype)
-    amplitudes = gram(model, subspace) if is_traced(model, subspace) else pairs.amplitudes
-    return _result(pairs, settled, matrix, amplitudes, subspace, model, hermitian)
-
-
-def _of_chain(given: BlockChain, states: Any, hermitian: bool, tol: float) -> EffectiveHamiltonian:
-    if not is_traced(given):
-        choice = Choice.of(states, given.dimension)
-        pairs, settled = _pairs(choice, choice(given), tol)
-        model = given._lanczos and given._lanczos.space.vectors(given.diagonal.dtype)
-        matrix = np.diag(pairs.energies)
-        return _result(pairs, settled, matrix, pairs.amplitudes, pairs.states, model, hermitian)
-    chain, response = split_response(given)
-    matrix, space = chain_as_matrix(chain, response), range(chain.dimension)
-    inner = effective_hamiltonian(matrix, space, states=states, hermitian=hermitian, tol=tol)
-    residuals = inner.residuals + truncation_residuals(chain, inner.states)
-    small = residuals.max() <= residual_limit(chain.scale, chain.scale, tol, matrix.dtype)
-    return dataclasses.replace(
-        inner, residuals=residuals, converged=inner.converged & small, _subspace=None, _model=None
+    ask = functools.partial(Request.of_states, states)
+    found = find_states(
+        H,
+        model_space,
+        ask,
+        tol,
+        depth,
+        resources,
+        depends_on=states,
+        solver=solver,
+        diagonal=diagonal,
+        start=start,
     )
-
-
-def _pairs(choice: Choice, found: Found, tol: float) -> tuple[Eigenstates, bool]:
-    chain = found.chain
-    if not len(found.levels.energies):
-        advice = "choose lower ones" if chain.exhausted else "allow a greater depth"
+    outcome, pairs = found.outcome, found.outcome.pairs
+    if not len(pairs.energies):
+        advice = "choose lower ones" if outcome.spans_all else "allow a greater depth"
         raise InputError(
-            f"states needs {max(choice.count, chain.dimension)} levels coupled to the model space, "
-            f"and there are fewer at depth {chain.depth}: {advice}"
+            f"states needs {found.request.count} levels coupled to the model space, and fewer were "
+            f"found: {advice}"
         )
-    pairs = from_chain(chain, found.levels, tol)
-    pairs = pairs._replace(  # the levels of a chain are found in double precision, whatever its own
-        energies=pairs.energies.astype(chain.scale.dtype),
-        amplitudes=pairs.amplitudes.astype(chain.diagonal.dtype),
-    )
-    return pairs, found.error <= pairs.threshold
-
-
-def _result(
-    pairs: Eigenstates,
-    settled: bool,
-    matrix: Array,
-    amplitudes: Array,
-    subspace: Array | None,
-    model: Array | None,
-    hermitian: bool,
-) -> EffectiveHamiltonian:
     smallest = namespace(pairs).linalg.svdvals(pairs.amplitudes)[-1]
-    independent = smallest > epsilon(amplitudes.dtype) ** 0.5
-    converged = (pairs.residuals <= pairs.threshold).all() & settled & independent
-    notes = () if is_traced(pairs) else _notes(pairs, smallest, independent, converged)
-    # Compiled whole, a derivative is one program and not a hundred small ones.
-    project = _traced_projection if is_traced(matrix, amplitudes) else _projection
-    effective, energies, rotation, weights = project(matrix, amplitudes, hermitian)
-    if is_traced(independent):  # no error can be raised here
-        effective = jnp.where(independent, effective, jnp.nan)
-    shown = effective, energies, weights, pairs.residuals, smallest, converged
-    return EffectiveHamiltonian(*shown, subspace, amplitudes, rotation, model, hermitian, notes)
+    independent = smallest > epsilon(smallest.dtype) ** 0.5
+    notes = () if found.traced else _notes(found, smallest, independent)
+    if found.matrix is None:
+        rotation = np.eye(len(pairs.energies), dtype=pairs.amplitudes.dtype)
+        parts = _projection(
+            np.diag(pairs.energies), pairs.energies, rotation, found.amplitudes, hermitian
+        )
+    else:
+        parts = _differentiable_projection(
+            found.matrix, pairs._replace(states=None), found.amplitudes, hermitian
+        )
+    effective, energies, rotation, weights = parts
+    effective = with_tiny_couplings(effective, found, smallest, hermitian)
+    if found.traced:  # no error can be raised here
+        effective = jnp.where(independent & jnp.isfinite(energies).all(), effective, jnp.nan)
+    shown = effective, energies, weights, pairs.residuals, smallest, outcome.succeeded & independent
+    subspace = found.subspace if found.full_space else None
+    return EffectiveHamiltonian(
+        *shown,
+        subspace,
+        found.amplitudes,
+        rotation,
+        found.space,
+        hermitian,
+        notes,
+        found.solver,
+        outcome.products,
+    )
 
 
-def _projection(matrix: Array, amplitudes: Array, hermitian: bool) -> tuple[Array, ...]:
+def _projection(
+    matrix: Array, energies: Array, rotation: Array, amplitudes: Array, hermitian: bool
+) -> tuple[Array, Array, Array, Array]:
     """From H in the d states, and their parts in P: H_eff, its levels, their axes and weights."""
-    energies, rotation = matrix.diagonal().real, np.eye(len(matrix), dtype=amplitudes.dtype)
-    if is_traced(matrix):
-        energies, rotation = eigh(matrix)
     into, back = _frame(amplitudes, hermitian)
-    effective = hermitian_part(into @ matrix @ back) if hermitian else into @ matrix @ back
+    # A constant that all levels share would only add rounding to the couplings.
+    shift = frozen(energies)[0] * np.eye(len(matrix), dtype=energies.dtype)
+    effective = into @ (matrix - shift) @ back + shift
     projections = amplitudes @ rotation
-    return effective, energies, rotation, (projections * projections.conj()).real.sum(axis=0)
+    weights = (projections * projections.conj()).real.sum(axis=0)
+    return hermitian_part(effective) if hermitian else effective, energies, rotation, weights
 
 
-_traced_projection = jax.jit(_projection, static_argnums=2)
+@functools.partial(jax.jit, static_argnums=3)  # one program, and not a hundred small ones
+def _differentiable_projection(
+    matrix: Array, pairs: Eigenstates, amplitudes: Array, hermitian: bool
+) -> tuple[Array, Array, Array, Array]:
+    return _projection(matrix, *diagonalise(matrix, pairs), amplitudes, hermitian)
 
 
-def _notes(
-    pairs: Eigenstates, smallest: float, independent: bool, converged: bool
-) -> tuple[str, ...]:
+def _notes(found: States, smallest: float, independent: bool) -> tuple[str, ...]:
     if not independent:
         raise InputError(
             "the projections of the chosen states on the model space are linearly dependent "
             f"(smallest singular value {smallest:.1e}), so they have no effective Hamiltonian: try "
             'states="overlap", other levels, or a model space that holds more of these states'
         )
-    notes = []
+    notes, pairs = [], found.outcome.pairs
     if smallest**2 < 0.5:
         worst = np.argmax(abs(np.linalg.svd(pairs.amplitudes)[2][-1]))
         notes.append(
@@ -297,7 +275,9 @@ def _notes(
             "space; H_eff is exact, but sensitive, and a larger model space would be safer"
         )
         warn(notes[-1], IntruderWarning)
-    if not converged:
-        notes.append("the effective Hamiltonian has not converged: allow a greater depth")
+    for shortfall in shortfalls(found):
+        notes.append(
+            f"the effective Hamiltonian has not converged: {shortfall.removeprefix('not converged').lstrip(': ')}"
+        )
         warn(notes[-1], ConvergenceWarning)
     return tuple(notes)

@@ -10,9 +10,9 @@ import numpy as np
 from ..arrays import Array, epsilon, is_traced, numeric, one_of, positive, warn, whole_number
 from ..boxes.pole_sum import poles_of
 from ..chain.block_chain import BlockChain, split_response
-from ..chain.steps import residual_limit
 from ..chain.truncation import leakage
 from ..errors import ConvergenceWarning, InputError
+from ..operators.probe import Scales
 from ..report import Report, Table, cells
 from . import schemes
 from .schemes import Breakdown, Star, Steps
@@ -119,7 +119,7 @@ def _star(chain: BlockChain, tol: float) -> Star:
     )
     spread = np.ptp(np.concatenate([np.linalg.eigvalsh(top), energies]))
     width = max(spread, 2 * np.linalg.norm(vertices, axis=0).max())
-    limit = float(residual_limit(1.0, width, tol, dtype))
+    limit = float(Scales(1.0, width).residual_limit(tol, dtype))
     return Star(top, energies, vertices, epsilon(float), limit / 2)
 
 

@@ -12,7 +12,7 @@ import psutil
 import scipy.sparse
 from jax import lax
 
-from ..arrays import Array, floating, is_traced, numeric, on_device
+from ..arrays import Array, floating, is_traced, namespace, numeric, on_device
 from ..errors import InputError
 from ..operators.operator import Operator
 
@@ -73,6 +73,18 @@ class Model(Operator):
         rows = [_row(tables, state) for state in states.reshape(-1, len(tables), sites).tolist()]
         return np.array(rows, int).reshape(states.shape[: -len(shape)])[()]
 
+    def diagonal(self) -> Array:
+        """The diagonal of H."""
+        diagonal, amplitudes, axes, _ = self.params
+        total = namespace(self.params).asarray(diagonal)
+        for axis, terms in enumerate(axes):
+            if terms.factors is None:  # the others are zero where they leave a state as it is
+                fixed = _fixed_points(amplitudes, terms.columns)
+                total = total + total.__array_namespace__().asarray(fixed).reshape(
+                    -1, *[1] * (len(axes) - 1 - axis)
+                )
+        return total.ravel()
+
     def to_sparse(self) -> scipy.sparse.csr_array:
         """The same H as a SciPy matrix."""
         diagonal, amplitudes, axes, signs = self.params
@@ -130,6 +142,14 @@ def _weighted_sum(weights: Array, table: Array) -> Array:
 
     blank = jnp.zeros(table.shape[1], weights.dtype)
     return lax.scan(jax.checkpoint(add, prevent_cse=False), blank, (weights, table))[0]
+
+
+def _fixed_points(amplitudes: Array, columns: Array) -> Array:
+    """For each state, the sum of the amplitudes of the terms that leave it as it is."""
+    xp = namespace(columns)
+    return weighted_sum(
+        amplitudes, xp.asarray(columns) == xp.arange(columns.shape[1], dtype=np.int32)
+    )
 
 
 def require_memory(size: int, table_bytes: int) -> None:

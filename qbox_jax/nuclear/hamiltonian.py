@@ -8,16 +8,16 @@ import numpy as np
 import scipy.sparse
 
 from ..arrays import Array, floating, is_traced, namespace, numeric, on_device
-from ..chain.resources import memory_limit, working_memory
 from ..errors import InputError
 from ..operators.operator import Operator
+from ..operators.resources import memory_limit, working_vectors
 from .basis import Basis, Census, Sector
 from .coupling import Label
 from .elements import Elements
 from .interaction import Interaction
 from .limits import checked_limits
 from .nucleus import Nucleus, valence
-from .product import apply
+from .product import apply, diagonal
 from .tables import Pairs, Part, parts, table_bytes
 
 _COLUMNS = 2
@@ -31,8 +31,8 @@ class ShellHamiltonian(Operator):
     """What `hamiltonian` returns: an `Operator` that knows its basis."""
 
     # At one M a realistic interaction has no multiplets, and a narrow block needs fewer products.
-    _first_width = _COLUMNS
-    _cost = 20
+    _block_width = _COLUMNS
+    _product_cost = 20
     _sector: Sector
     _static = (*Operator._static, "_sector")
 
@@ -56,6 +56,10 @@ class ShellHamiltonian(Operator):
         if interaction.orbits != self._sector.orbits:
             raise InputError("the interaction has other orbits than this Hamiltonian")
         return self.with_params(_params(self._sector, interaction))
+
+    def diagonal(self) -> Array:
+        """The diagonal of H."""
+        return diagonal(self.params, self.size)
 
     def _multiply(self, block: Array) -> Array:
         if is_traced(self, block):
@@ -140,7 +144,7 @@ def require_memory(
 ) -> tuple[float, float]:
     """The bytes that so many levels need, and the limit. A job that cannot fit is refused."""
     size = counted.dimension
-    needed = working_memory(8.0 * size, _COLUMNS, min(states, size), table_bytes(counted))
+    needed = 8.0 * size * working_vectors(_COLUMNS, min(states, size)) + table_bytes(counted)
     limit = memory_limit(memory, needed, f"{nucleus.name}, with dimension {size:,},")
     if size > np.iinfo(np.int32).max:
         raise InputError(f"{nucleus.name} has dimension {size:,}; the limit is 2^31")

@@ -8,10 +8,10 @@ from typing import Any, Unpack
 import numpy as np
 
 from ..arrays import Array, is_traced, whole_number
-from ..chain.resources import Resources
+from ..chain.ritz import multiplets
 from ..errors import InputError
+from ..operators.resources import Resources
 from ..report import Report, Table, cells
-from ..spectrum.ritz import multiplets
 from ..spectrum.solve import Spectrum, solve
 from .coupling import Label, exchange_phase, spins
 from .hamiltonian import ShellHamiltonian, census, hamiltonian, require_memory

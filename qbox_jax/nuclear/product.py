@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jax import lax
 
-from ..arrays import Array
+from ..arrays import Array, namespace
+from ..control import sums_by_index
 from ..operators.sparse import compressed_rows
 from .moves import Moves
 from .tables import Pairs, Pattern, Tiles
@@ -22,6 +23,28 @@ def apply(params: Any, block: Array) -> Array:
     for mine, tiles in zip(values, parts, strict=True):
         add = _add_on_host if isinstance(block, np.ndarray) else _add_compiled
         total = add(total, block, mine.astype(block.dtype), tiles)
+    return total
+
+
+def diagonal(params: Any, size: int) -> Array:
+    """Each line's own element, added to its row once for each spectator."""
+    xp = namespace(params)
+    constant, values, parts = jax.tree.map(xp.asarray, params)
+    total = xp.zeros(size, constant.dtype) + constant
+    for mine, (kinds, rows, action) in zip(values, parts, strict=True):
+        if isinstance(action, Pattern):
+            entries, count = xp.arange(action.columns.shape[1]), rows.sign.shape[1]
+            lines = xp.stack([xp.searchsorted(x, entries, "right") - 1 for x in action.starts])
+            own = mine * ((action.columns == lines) & (lines < count))
+            places = xp.arange(len(own))[:, None] * count + xp.minimum(lines, count - 1)
+            own = sums_by_index(xp, own, places, len(own) * count)
+            own = own.reshape(-1, count)
+        else:
+            pairs = xp.diagonal(mine, axis1=1, axis2=2).ravel()
+            slots = action.restore.index // action.remove.index.shape[-1]
+            own = (pairs[slots] * abs(action.restore.sign)).sum(axis=1)
+        terms = own[kinds][:, :, None] * abs(rows.sign)
+        total += sums_by_index(xp, terms, rows.index, size)
     return total
 
 

@@ -6,21 +6,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 from jax.experimental import sparse
 from jax.sharding import Mesh
 
 from ..arrays import Array, epsilon, floating, hermitian_part, is_traced, not_finite, numeric, warn
 from ..errors import InputError, InputWarning
 from ..io.hermitian import surely_hermitian
+from ..sizes import HOST_DENSE_ROWS, HOST_ROWS
+from .linear import is_linear_operator, linear_operator
 from .operator import HostOperator, Operator
-from .rows import is_remote
+from .sharded import shard_matrix, shard_operator
+from .shards import is_remote
 from .sparse import sparse_operator
-from .split import split_matrix, split_operator
 
-HOST_ROWS = 16_384
-"""Up to this many rows, NumPy and SciPy finish before JAX has compiled."""
-_HOST_DENSE_ROWS = 2_048
+
+@jax.tree_util.register_pytree_node_class
+class MatrixOperator(Operator):
+    """A dense or sparse JAX matrix."""
+
+    def diagonal(self) -> Array | None:
+        matrix = self.params.to_bcoo() if isinstance(self.params, sparse.BCSR) else self.params
+        if not isinstance(matrix, sparse.JAXSparse):
+            return matrix.diagonal()
+        if not isinstance(matrix, sparse.BCOO) or matrix.n_sparse != 2:
+            return None
+        rows, columns = matrix.indices.T
+        return jax.ops.segment_sum(matrix.data * (rows == columns), rows, self.size)
 
 
 def as_operator(
@@ -34,43 +45,46 @@ def as_operator(
     """Wrap a dense, sparse or matrix-free H, and never make it dense.
 
     With ``host`` a small matrix stays in NumPy. With ``hermitian`` stored elements are checked;
-    a matrix-free H is probed later, when it first meets vectors. A ``mesh`` splits H by rows.
+    a matrix-free H is probed later, when it first meets vectors. A ``mesh`` shards H by rows.
     """
-    checked = _checked(matrix, hermitian)
+    return wrapped(check_hamiltonian(matrix, hermitian), host=host, single=single, mesh=mesh)
+
+
+def wrapped(checked: Any, *, host: bool, single: bool, mesh: Mesh | None) -> Operator:
     if isinstance(checked, Operator):
         operator = jax.tree.map(_in_single, checked) if single else checked
-        return operator if mesh is None else split_operator(operator, mesh)
+        return operator if mesh is None else shard_operator(operator, mesh)
     matrix = checked.astype(floating(checked.dtype, single), copy=False)
     size, is_sparse = matrix.shape[0], scipy.sparse.issparse(matrix)
     if mesh is not None:
-        return split_matrix(matrix, mesh)
-    if host and size <= (HOST_ROWS if is_sparse else _HOST_DENSE_ROWS):
+        return shard_matrix(matrix, mesh)
+    if host and size <= (HOST_ROWS if is_sparse else HOST_DENSE_ROWS):
         # A chain may be extended later: it must not see the caller's changes to the matrix.
         return _on_host(matrix.copy(), size)
     if is_sparse:
         return sparse_operator(matrix)
-    return Operator(_matmul, size, jnp.array(matrix), checked.dtype)
+    return MatrixOperator(_matmul, size, jnp.array(matrix), checked.dtype)
 
 
-def _checked(matrix: Any, hermitian: bool) -> Any:
+def check_hamiltonian(matrix: Any, hermitian: bool = True) -> Any:
     """A NumPy or CSR matrix if the elements are at hand, and otherwise an Operator."""
     if is_remote(matrix):
         return Operator(_matmul, _side(matrix.shape), matrix, floating(matrix.dtype))
     if isinstance(matrix, Operator):
         return matrix
-    if isinstance(matrix, scipy.sparse.linalg.LinearOperator):
-        return _on_host(matrix, _side(matrix.shape))
+    if is_linear_operator(matrix):
+        return linear_operator(matrix, _side(matrix.shape))
     if isinstance(matrix, sparse.JAXSparse):
         size = _side(matrix.shape)
         if is_traced(matrix):
-            return Operator(_matmul, size, matrix, floating(matrix.dtype))
+            return MatrixOperator(_matmul, size, matrix, floating(matrix.dtype))
         matrix = _to_scipy(matrix)
     is_sparse = scipy.sparse.issparse(matrix)
     if not is_sparse:
         matrix = numeric(matrix, "H")
     size, dtype = _side(matrix.shape), floating(matrix.dtype)
     if is_traced(matrix):
-        return Operator(_matmul, size, hermitian_part(matrix) if hermitian else matrix, dtype)
+        return MatrixOperator(_matmul, size, hermitian_part(matrix) if hermitian else matrix, dtype)
     rounding = epsilon(matrix.dtype if matrix.dtype.kind in "fc" else dtype)
     matrix = _finite_rows(matrix, dtype) if is_sparse else matrix.astype(dtype, copy=False)
     return _symmetrised(matrix, rounding) if hermitian else matrix

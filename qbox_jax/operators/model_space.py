@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -9,9 +10,10 @@ import scipy.sparse
 from ..arrays import Array, adjoint, epsilon, floating, is_traced, numeric
 from ..errors import InputError
 from ..linalg import polar
-from .rows import gathered, is_remote
+from .shards import gathered, is_remote
 
 
+@jax.tree_util.register_pytree_node_class
 class ModelSpace:
     """A checked model space. Indices become vectors only when those are asked for."""
 
@@ -28,8 +30,30 @@ class ModelSpace:
             raise InputError(f"the model space has shape {array.shape}; vectors have shape (n, d)")
         self.size = size
         self.data = _vectors(array, size) if array.ndim == 2 else _indices(array.ravel(), size)
-        self.dimension: int = self.data.shape[-1]
-        self.is_complex = self.data.dtype.kind == "c"
+
+    @classmethod
+    def unchecked(cls, data: Array, size: int) -> "ModelSpace":
+        """Indices or orthonormal vectors as they are: orthonormalising again changes last bits."""
+        space = object.__new__(cls)
+        space.size, space.data = size, data
+        return space
+
+    @property
+    def dimension(self) -> int:
+        return self.data.shape[-1]
+
+    def tree_flatten(self) -> tuple[tuple[Array], int]:
+        return (self.data,), self.size
+
+    @classmethod
+    def tree_unflatten(cls, size: int, leaves: tuple[Array]) -> "ModelSpace":
+        return cls.unchecked(*leaves, size)
+
+    def amplitudes(self, states: Array) -> Array:
+        """P^H states, of shape (d, k)."""
+        if self.data.ndim == 1 and isinstance(states, np.ndarray) and not is_traced(self.data):
+            return states[self.data]
+        return adjoint(self.vectors(states.dtype)) @ states
 
     def vectors(self, dtype: Any) -> Array:
         if self.data.ndim == 2:
@@ -45,8 +69,8 @@ class RandomSpace(ModelSpace):
     """Seeded random vectors, which have a part in every symmetry sector."""
 
     def __init__(self, size: int, dimension: int) -> None:
-        self.size, self.dimension, self.is_complex = size, dimension, False
-        self.data = np.zeros(0)  # the vectors are made again when needed, to save their memory
+        # The vectors are made again when needed, to save their memory.
+        self.size, self.data = size, np.zeros((0, dimension))
 
     def vectors(self, dtype: Any) -> Array:
         if self.dimension == self.size:

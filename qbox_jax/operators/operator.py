@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array, is_traced, whole_number
 from ..errors import InputError
-from .rows import gathered
+from .shards import gathered
 
 
 @jax.tree_util.register_pytree_node_class
@@ -24,10 +24,10 @@ class Operator:
         dtype: the type of the elements of H, real or complex.
     """
 
-    # How many random vectors `solve` tries first. Products cost least for each vector at four.
-    _first_width = 4
-    # Of a product, against that with a sparse matrix of a few elements a row.
-    _cost = 1
+    # The block of random vectors that `solve` starts from. Four cost least for each product.
+    _block_width = 4
+    # The cost of a product, in units of that with a sparse matrix of a few elements a row.
+    _product_cost = 1
     _static: tuple[str, ...] = ("apply", "size", "dtype")
 
     def __init__(
@@ -51,6 +51,10 @@ class Operator:
     def with_params(self, params: Any) -> Self:
         """The same operator with other parameters."""
         return self.tree_unflatten(self.tree_flatten()[1], (params,))
+
+    def diagonal(self) -> Array | None:
+        """The diagonal of H, or None if it cannot be told."""
+        return None
 
     def __matmul__(self, block: Array) -> Array:
         """The product with a vector (n,) or a block (n, k)."""

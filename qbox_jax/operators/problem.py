@@ -1,55 +1,142 @@
-"""H and the model space, each with and without its derivatives."""
+"""The checked input of a run, and the one decision whether its values are known."""
 
-from typing import Any, NamedTuple
+import dataclasses
+import functools
+from typing import Any
 
+import jax
 import numpy as np
-from jax.sharding import Mesh
 
-from ..arrays import floating, frozen, is_traced
-from .convert import as_operator
+from ..arrays import Array, floating, frozen, is_traced, numeric, positive, whole_number
+from ..errors import InputError
+from .convert import check_hamiltonian, wrapped
+from .layout import Layout, MeshLayout, TracedLayout
 from .model_space import ModelSpace
-from .operator import Operator
+from .operator import HostOperator, Operator
+from .probe import Scales, probe
+from .resources import Resources, is_single, memory_limit
+from .shards import checked_mesh, gathered
 
 
-class Problem(NamedTuple):
-    """Values are computed from ``operator`` and ``space``, which are constants.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """H and the model space as constants. Derivatives are attached to the results afterwards.
 
-    Derivatives are attached afterwards, from the ``live`` pair, so none passes through Lanczos.
+    Attributes:
+        traced: whether values are unknown, as under ``jit`` or ``vmap``. No shape may then depend
+            on them, and nothing can warn.
+        source: H as it was checked: a NumPy or SciPy matrix, or an Operator. None if traced.
+        given_diagonal, start: what the caller knows of the diagonal of H, and of the states.
     """
 
     operator: Operator
     space: ModelSpace | None
-    live_operator: Operator
-    live_space: ModelSpace | None
-    single: bool
+    dtype: np.dtype = dataclasses.field(metadata={"static": True})
+    tol: float = dataclasses.field(metadata={"static": True})
+    depth: int | None = dataclasses.field(metadata={"static": True})
+    traced: bool = dataclasses.field(metadata={"static": True})
+    keywords: tuple[tuple[str, Any], ...] = dataclasses.field(metadata={"static": True})
+    source: Any = None
+    given_diagonal: Array | None = None
+    start: Array | None = None
 
     @classmethod
     def of(
         cls,
         H: Any,
         model_space: Any,
+        tol: Any,
+        depth: Any,
+        resources: Resources,
         *,
         optional: bool = False,
-        single: bool = False,
-        host: bool = True,
-        mesh: Mesh | None = None,
+        depends_on: Any = None,
     ) -> "Problem":
-        fixed, fixed_space = (frozen(x) if is_traced(x) else x for x in (H, model_space))
-        host = host and not is_traced(fixed_space)
-        operator = as_operator(fixed, host=host, single=single, mesh=mesh)
-        live = as_operator(H) if is_traced(H) else operator
+        """Check the input. ``depends_on`` is anything else that the result depends on."""
+        tol, single = positive(tol, "tol"), is_single(resources)
+        depth = None if depth is None else whole_number(depth, "depth")
+        if (mesh := resources.get("mesh")) is not None:
+            mesh = checked_mesh(mesh)
+        H, model_space, depends_on = map(frozen, (H, model_space, depends_on))
+        traced = is_traced(H, model_space, depends_on)
+        source = check_hamiltonian(H)
+        operator = wrapped(source, host=not traced, single=single, mesh=mesh)
+        single |= isinstance(operator, HostOperator) and np.finfo(operator.dtype).bits == 32
+        keywords = () if traced else tuple({**resources, "mesh": mesh}.items())
+        dtype = floating(operator.dtype, single)
+        known = (None, source.diagonal()) if traced else (source, None)
+        problem = cls(operator, None, dtype, tol, depth, traced, keywords, *known)
         if model_space is None and optional:
-            return cls(operator, None, live, None, single)
-        space = ModelSpace(fixed_space, operator.size)
-        live_space = ModelSpace(model_space, operator.size) if is_traced(model_space) else space
-        return cls(operator, space, live, live_space, single)
+            return problem
+        return problem.with_space(ModelSpace(model_space, operator.size))
+
+    def with_space(self, space: ModelSpace) -> "Problem":
+        is_complex = space.data.dtype.kind == "c"
+        dtype = np.result_type(self.dtype, np.complex64) if is_complex else self.dtype
+        return dataclasses.replace(self, space=space, dtype=dtype)
+
+    def with_hints(self, diagonal: Any, start: Any) -> "Problem":
+        """Check and add the arguments of these names."""
+        changes = {}
+        if diagonal is not None:
+            diagonal = numeric(frozen(diagonal), "diagonal")
+            if diagonal.shape != (self.size,):
+                raise InputError(f"diagonal must have shape ({self.size},), not {diagonal.shape}")
+            changes["given_diagonal"] = diagonal
+        if start is not None:
+            start = frozen(getattr(start, "states", start))
+            if start is None:
+                raise InputError("start has no states: it came from a chain without its vectors")
+            start = numeric(start if is_traced(start) else gathered(start), "start")
+            start = start[:, None] if start.ndim == 1 else start
+            if start.ndim != 2 or len(start) != self.size:
+                raise InputError(
+                    f"start must be an earlier result, or states of shape ({self.size}, k), but "
+                    f"has shape {start.shape}"
+                )
+            changes["start"] = (start if self.dtype.kind == "c" else start.real).astype(self.dtype)
+        return dataclasses.replace(self, **changes)
+
+    def with_resources(self, **changes: Any) -> "Problem":
+        return self.changed(keywords=tuple((dict(self.keywords) | changes).items()))
+
+    def changed(self, **changes: Any) -> "Problem":
+        """The same run with other settings. It goes on counting the same products."""
+        other = dataclasses.replace(self, **changes)
+        vars(other).update(layout=self.layout, scales=self.scales)
+        return other
 
     @property
-    def static(self) -> bool:
-        """Whether values are unknown, as under jit or vmap, so that no shape may depend on them."""
-        return is_traced(self.operator, self.space and self.space.data)
+    def size(self) -> int:
+        return self.operator.size
 
-    @property
-    def dtype(self) -> np.dtype:
-        is_complex = self.space is not None and self.space.is_complex
-        return floating(complex if is_complex else self.operator.dtype, self.single)
+    def resource(self, name: str) -> Any:
+        return dict(self.keywords).get(name)
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        if (mesh := self.resource("mesh")) is not None:
+            return MeshLayout(self.operator, self.dtype, mesh)
+        return (TracedLayout if self.traced else Layout)(self.operator, self.dtype)
+
+    @functools.cached_property
+    def scales(self) -> Scales:
+        return probe(self.layout, min(self.space.dimension, 4) if self.space else 2)
+
+    @functools.cached_property
+    def diagonal(self) -> Array | None:
+        diagonal = self.given_diagonal
+        if diagonal is None and self.source is not None:
+            diagonal = self.source.diagonal()
+        if diagonal is None:
+            return None
+        diagonal = diagonal if self.traced else gathered(diagonal)
+        return diagonal.real.astype(np.finfo(self.dtype).dtype)
+
+    def spare_vectors(self, needed: float, job: str) -> int:
+        """How many more vectors fit in memory beside those needed. If these do not, it raises."""
+        layout = self.layout
+        size = layout.operator_bytes + needed * layout.vector_bytes
+        limit = memory_limit(self.resource("memory"), size, job, layout.device_bytes)
+        return int((limit - size) // layout.vector_bytes)

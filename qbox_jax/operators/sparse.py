@@ -1,8 +1,4 @@
-"""The product of a sparse matrix with a block of vectors.
-
-The choices here follow ``benchmarks/sparse_product.py``. On a CPU, JAX's BCSR product is fast only
-for multiples of four columns, and SciPy's is the fastest for fewer than four.
-"""
+"""The product of a sparse matrix with a block of vectors."""
 
 from typing import Any
 
@@ -13,9 +9,8 @@ import scipy.sparse
 from jax.experimental import sparse
 
 from ..arrays import Array, is_traced
+from ..sizes import SPARSE_LANES
 from .operator import Operator
-
-_LANES = 4
 
 
 @jax.tree_util.register_pytree_node_class
@@ -23,7 +18,7 @@ class SparseOperator(Operator):
     """Compressed rows. On a CPU, SciPy and XLA read the same memory."""
 
     def _multiply(self, block: Array) -> Array:
-        if block.shape[1] >= _LANES or is_traced(self, block) or not _on_one_cpu(self, block):
+        if block.shape[1] >= SPARSE_LANES or is_traced(self, block) or not _on_one_cpu(self, block):
             return super()._multiply(block)
         product = compressed_rows(tuple(map(np.asarray, self.params)), np.asarray(block))
         return product if isinstance(block, np.ndarray) else jax.device_put(product)
@@ -47,4 +42,4 @@ def compressed_rows(params: Any, block: Array) -> Array:
         product = scipy.sparse.csr_array(params, (size, size)) @ block
         return product.astype(block.dtype, copy=False)
     matrix = sparse.BCSR((values.astype(block.dtype), columns, starts), shape=(size, size))
-    return (matrix @ jnp.pad(block, ((0, 0), (0, -width % _LANES))))[:, :width]
+    return (matrix @ jnp.pad(block, ((0, 0), (0, -width % SPARSE_LANES))))[:, :width]

@@ -16,7 +16,7 @@ from ..boxes.zbox import Source, read_frames, stable_frames, stable_source
 from ..chain.block_chain import BlockChain, require_chain
 from ..errors import InputError
 from ..linalg import eigh
-from ..operators.rows import is_remote
+from ..operators.shards import is_remote
 from ..report import Report, Table, cells
 
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 import qbox_jax as qj
-from qbox_jax.chain import snapshot
+from qbox_jax.chain import run
 
 FIXTURE = Path(__file__).with_name("chain_version_1.npz")
 
@@ -111,7 +111,7 @@ def test_extension_equals_one_run_and_repeats_no_step(path, space, precision):
 
 @pytest.mark.parametrize("memory", [None, "600kB"])
 def test_a_large_basis_is_left_out_and_made_again(path, monkeypatch, memory):
-    monkeypatch.setattr(snapshot, "_SMALL_BASIS", 0)
+    monkeypatch.setattr(run, "SAVED_BASIS_BYTES", 0)
     H, space = wire(1500), np.random.default_rng(1).normal(size=(1500, 2))
     qj.tridiagonalize(H, space, 12, memory=memory).save(path)
     assert path.stat().st_size < 8 * 1500 * 8
@@ -123,7 +123,7 @@ def test_a_large_basis_is_left_out_and_made_again(path, monkeypatch, memory):
 
 
 def test_a_second_pass_that_goes_astray_is_refused(path, monkeypatch):
-    monkeypatch.setattr(snapshot, "_SMALL_BASIS", 0)
+    monkeypatch.setattr(run, "SAVED_BASIS_BYTES", 0)
     H = random_matrix(10)
     qj.tridiagonalize(H, [0]).save(path)
     arrays = dict(np.load(path))

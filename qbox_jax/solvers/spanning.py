@@ -1,21 +1,11 @@
 """The d states that best span the model space: those whose projections have the largest volume."""
 
-from collections.abc import Callable
 from typing import Any
 
-import jax
-
-from ..arrays import Array, epsilon, is_traced, namespace
+from ..arrays import Array, epsilon, namespace
+from ..control import while_loop
 
 _MOST_SWAPS = 200
-
-
-def _loop(go_on: Callable[[Any], Any], step: Callable[[Any], Any], state: Any, traced: bool) -> Any:
-    if traced:
-        return jax.lax.while_loop(go_on, step, state)
-    while go_on(state):
-        state = step(state)
-    return state
 
 
 def best_span(amplitudes: Array, labels: Array, allowed: Array) -> Array:
@@ -28,7 +18,7 @@ def best_span(amplitudes: Array, labels: Array, allowed: Array) -> Array:
         labels: ascending numbers, equal within a multiplet.
         allowed: which levels each of the d states may be taken from, shape (d, N).
     """
-    xp, traced = namespace(amplitudes, allowed), is_traced(amplitudes, allowed)
+    xp = namespace(amplitudes, allowed)
     size, rounding = len(amplitudes), epsilon(amplitudes.dtype)
     slots, allowed = xp.arange(size), xp.asarray(allowed)
     first, beyond = xp.searchsorted(labels, labels), xp.searchsorted(labels, labels, "right")
@@ -41,7 +31,7 @@ def best_span(amplitudes: Array, labels: Array, allowed: Array) -> Array:
         """The state of a multiplet on which a linear form is largest."""
         return unit(row.conj() * (labels == labels[level]))
 
-    def add(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def add(state: tuple[Any, Array, Any]) -> tuple[Any, Array, Any]:
         slot, choice, rest = state
         level = xp.argmax(xp.where(allowed[slot], xp.linalg.norm(rest, axis=0), -1))
         new = along(rest[:, level].conj() @ rest, level)
@@ -49,7 +39,7 @@ def best_span(amplitudes: Array, labels: Array, allowed: Array) -> Array:
         rest = rest - xp.outer(direction, direction.conj() @ rest)
         return slot + 1, choice + xp.outer(new, slots == slot), rest
 
-    def swap(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def swap(state: tuple[Any, Array, Any]) -> tuple[Any, Array, Any]:
         count, choice, _ = state
         # Row s: the factor by which the volume changes when a level replaces state s.
         factors = xp.linalg.pinv(amplitudes @ choice, rtol=100 * rounding) @ amplitudes
@@ -61,7 +51,5 @@ def best_span(amplitudes: Array, labels: Array, allowed: Array) -> Array:
         return count + 1, choice, better
 
     start = 0, xp.zeros_like(amplitudes.T), amplitudes
-    choice = _loop(lambda state: state[0] < size, add, start, traced)[1]
-    return _loop(
-        lambda state: state[2] & (state[0] < _MOST_SWAPS), swap, (0, choice, True), traced
-    )[1]
+    choice = while_loop(xp, lambda state: state[0] < size, add, start)[1]
+    return while_loop(xp, lambda x: x[2] & (x[0] < _MOST_SWAPS), swap, (0, choice, True))[1]

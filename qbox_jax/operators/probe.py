@@ -1,31 +1,43 @@
-"""What one product with random vectors tells of H."""
+"""What one product with random vectors tells of H, and the tolerances that follow from it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ..arrays import Array, epsilon
+from ..arrays import Array, adjoint, epsilon, kernel
+from ..blocks import dots, gram
 from ..errors import InputError
 from .layout import Layout
-from .steps import measure
 
 _ROWS_PER_SUM = 64
 
 
-class Probe(NamedTuple):
-    norm: float
-    width: float  # the standard deviation of the spectrum
+class Scales(NamedTuple):
+    """Estimates of the norm of H, and of the width (standard deviation) of its spectrum."""
+
+    norm: Any
+    width: Any
+
+    def residual_limit(self, tol: float, dtype: Any) -> Any:
+        """The residual that meets the tolerance."""
+        return tol * self.width + 256 * epsilon(dtype) * self.norm
+
+    def deflation_limit(self, tol: float, dtype: Any) -> Any:
+        """Couplings below this are rounding noise. A constant added to H hardly widens it."""
+        return min(1e-12, tol / 100) * self.width + 32 * epsilon(dtype) * self.norm
 
 
-def probe(layout: Layout, start: Array) -> Probe:
-    """A matrix-free H shows its faults here."""
-    shape = (layout.operator.size, max(start.shape[1], 2))
-    vectors = layout.place(np.random.default_rng(1).uniform(-1, 1, shape).astype(layout.dtype))
+def probe(layout: Layout, columns: int) -> Scales:
+    """The scales of H. A matrix-free H shows its faults here, unless it is traced."""
+    vectors = layout.random(max(columns, 2), seed=1)
     try:
         product = layout.multiply(vectors)
         with np.errstate(all="ignore"):
-            largest, norm, width, defect = map(float, map(np.asarray, measure(product, vectors)))
+            figures = _measure(product, vectors)
+        if layout.xp is not np:
+            return Scales(*figures[1:3])
+        largest, norm, width, defect = map(float, map(np.asarray, figures))
     except (jax.errors.UnexpectedTracerError, jax.errors.TracerArrayConversionError) as error:
         raise InputError(
             "this Operator's apply closes over a traced value: pass it through params"
@@ -39,11 +51,27 @@ def probe(layout: Layout, start: Array) -> Probe:
             f"{layout.dtype}: rescale H to another unit"
         )
     if defect > max(1e-10, 1e3 * epsilon(layout.dtype)) * norm:
+        single = defect < 1e3 * epsilon(np.float32) * norm
         raise InputError(
             f"H is not Hermitian: <x|H|y> and <y|H|x>* differ by {defect / norm:.1e} "
             "(relative) for random vectors"
+            + '; if its product rounds to single precision, give precision="single"'
+            * single
         )
-    return Probe(norm, width)
+    return Scales(norm, width)
+
+
+@kernel()
+def _measure(product: Array, vectors: Array) -> tuple[Array, Array, Array, Array]:
+    """From H times random vectors: largest element, norm, spectral width, Hermitian defect."""
+    overlaps, square = gram(vectors, product), dots(vectors, vectors).sum()
+    centred = product - overlaps.trace().real / square * vectors
+    return (
+        abs(product).max(),
+        (dots(product, product).sum() / square) ** 0.5,
+        (dots(centred, centred).sum() / square) ** 0.5,
+        abs(overlaps - adjoint(overlaps)).max() / square**0.5,
+    )
 
 
 def fingerprint(layout: Layout, columns: int) -> np.ndarray:
@@ -57,7 +85,7 @@ def fingerprint(layout: Layout, columns: int) -> np.ndarray:
     weights = np.random.RandomState(0).uniform(-0.5, 0.5, size)
     weights += np.copysign(0.5, weights)
     block = np.repeat(weights.astype(layout.dtype)[:, None], columns, axis=1)
-    product = layout.gather(layout.multiply(layout.place(block)))[:, 0]
+    product = layout.gather(layout._multiply(layout.place(block)))[:, 0]
     # These keep the changes of H_ij and H_ji from cancelling, be they real or imaginary.
     phases = np.resize(np.exp(1j * np.pi * np.arange(_ROWS_PER_SUM) / _ROWS_PER_SUM), size)
     return np.add.reduceat(phases * weights * product, np.arange(0, size, _ROWS_PER_SUM))

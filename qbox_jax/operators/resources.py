@@ -10,10 +10,8 @@ import psutil
 
 from ..arrays import one_of, positive
 from ..errors import InputError, MemoryLimitError
-from ..operators.problem import Problem
-from ..operators.rows import checked_mesh
+from ..sizes import DEFAULT_MEMORY
 
-_USUAL_MEMORY = 2.5e9
 _WORKING_BLOCKS = 8  # P, two Lanczos blocks, their copies for a second pass, and temporaries
 _WORKING_STATES = 3
 _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
@@ -29,7 +27,7 @@ class Resources(TypedDict, total=False):
             or what the job needs if the machine has it.
         precision: ``"double"`` or ``"single"``.
         mesh: a ``jax.sharding.Mesh`` over whose devices the rows of H and of the vectors are
-            spread. If it spans processes, each must make the same call.
+            sharded. If it spans processes, each must make the same call.
         checkpoint: a file in which the run saves itself, and from which it resumes.
         progress: whether to show a bar. By default, in a long run on a terminal.
     """
@@ -48,14 +46,6 @@ def is_single(resources: Resources) -> bool:
     return (
         one_of(resources.get("precision", "double"), ("double", "single"), "precision") == "single"
     )
-
-
-def pose(
-    H: Any, model_space: Any, resources: Resources, *, optional: bool = False, host: bool = True
-) -> Problem:
-    single, mesh = is_single(resources), resources.get("mesh")
-    mesh = None if mesh is None else checked_mesh(mesh)
-    return Problem.of(H, model_space, optional=optional, single=single, host=host, mesh=mesh)
 
 
 def to_bytes(memory: Any) -> float:
@@ -80,9 +70,9 @@ def machine_memory() -> float:
     return statistics.get("bytes_limit") or psutil.virtual_memory().total
 
 
-def working_memory(vector: float, dimension: int, states: int, operator: float) -> float:
-    """The bytes that a run needs if it keeps no Lanczos vectors."""
-    return operator + vector * (_WORKING_BLOCKS * dimension + _WORKING_STATES * states)
+def working_vectors(dimension: int, states: int) -> int:
+    """The vectors that a Lanczos run needs if it keeps none of its basis."""
+    return _WORKING_BLOCKS * dimension + _WORKING_STATES * states
 
 
 def memory_limit(memory: Any, needed: float, job: str, device: float | None = None) -> float:
@@ -95,4 +85,4 @@ def memory_limit(memory: Any, needed: float, job: str, device: float | None = No
         raise MemoryLimitError(
             f"{job} needs about {in_words(needed)} of memory, but {source} {in_words(most)}"
         )
-    return most if memory is not None else min(most, max(_USUAL_MEMORY, 2 * needed))
+    return most if memory is not None else min(most, max(DEFAULT_MEMORY, 2 * needed))

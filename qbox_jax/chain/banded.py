@@ -1,7 +1,7 @@
-"""Selected eigenpairs of a chain's matrix T, found by counting inertia.
+"""Selected eigenpairs of a chain's banded matrix T.
 
-LAPACK bisects on the signs of the pivots of T - E (Sylvester's law), so no level is missed or
-doubled. Vectors come from pivoted solves of the recurrence of Section IV, which are stable.
+LAPACK gives every eigenvalue, so none is missed or doubled. Vectors come from inverse iteration,
+which solves the recurrence of Section IV with pivoting.
 """
 
 import dataclasses
@@ -12,9 +12,8 @@ import scipy.linalg
 import scipy.sparse
 
 from ..arrays import adjoint, epsilon
-from ..chain.block_chain import BlockChain, dense_matrix, live_states, positions
-
-_DENSE_UP_TO = 400
+from ..sizes import DENSE_CHAIN_STATES
+from .block_chain import BlockChain, cached, dense_matrix, live_states, positions
 
 
 class BandedChain:
@@ -22,9 +21,8 @@ class BandedChain:
 
     def __init__(self, chain: BlockChain) -> None:
         # A copy, since the chain caches this object, and a cycle would keep its vectors alive.
-        self.chain = dataclasses.replace(chain, _lanczos=None)
-        self.live = np.asarray(live_states(chain)).ravel()
-        self.size = int(self.live.sum())
+        self.chain = dataclasses.replace(chain, _run=None)
+        self.size = int(live_states(chain).sum())
         self.dtype = np.result_type(chain.diagonal.dtype, np.float64)
         self.scale = float(chain.scale)
 
@@ -50,9 +48,6 @@ class BandedChain:
         lower = self.bands[len(self.bands) // 2 :]
         return self.scale * scipy.linalg.eigvals_banded(lower, lower=True)
 
-    def count_below(self, energies: np.ndarray) -> np.ndarray:
-        return np.searchsorted(self.values, energies)
-
     def solve(self, energy: complex, right_side: np.ndarray) -> np.ndarray:
         """scale (T - E)^-1 times a vector."""
         reach = len(self.bands) // 2
@@ -65,7 +60,7 @@ class BandedChain:
 
     def pairs(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         """Eigenvalues number start to stop - 1, and their vectors."""
-        if self.size <= _DENSE_UP_TO or stop - start > self.size / 10:
+        if self.size <= DENSE_CHAIN_STATES or stop - start > self.size / 10:
             matrix = dense_matrix(self.chain).astype(self.dtype)
             values, vectors = scipy.linalg.eigh(matrix, driver="evd")
             return values[start:stop], vectors[:, start:stop]
@@ -75,7 +70,7 @@ class BandedChain:
             for k, value in enumerate(values):
                 vectors[:, k] = self.solve(value, vectors[:, k])
             vectors = np.linalg.qr(vectors)[0]
-        # Inverse iteration cannot part levels that are closer than its shifts are exact.
+        # Inverse iteration mixes levels that are closer than the error of its shifts.
         shifts, axes = np.linalg.eigh(adjoint(vectors) @ self._times(vectors))
         return self.scale * shifts, vectors @ axes
 
@@ -84,8 +79,6 @@ class BandedChain:
         layout = (self.bands, np.arange(reach, -reach - 1, -1))
         return scipy.sparse.dia_array(layout, shape=(self.size, self.size)) @ vectors
 
-    def padded(self, vectors: np.ndarray) -> np.ndarray:
-        """Vectors with a row for every state of every block."""
-        result = np.zeros((len(self.live), vectors.shape[1]), vectors.dtype)
-        result[self.live] = vectors
-        return result
+
+def banded(chain: BlockChain) -> BandedChain:
+    return cached(chain, "banded", BandedChain)

@@ -1,4 +1,4 @@
-"""A Hamiltonian whose product is computed by rows, each share on its own device."""
+"""A Hamiltonian whose product is computed by rows, each shard on its own device."""
 
 import dataclasses
 from collections.abc import Callable
@@ -13,44 +13,46 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ..arrays import Array, is_traced
 from ..errors import InputError
 from .operator import HostOperator, Operator
-from .rows import Rows
+from .shards import RowShards
 
 
 @dataclasses.dataclass(frozen=True)
-class SplitProduct:
+class ShardedProduct:
     """The ``apply`` of such an operator. ``padded`` maps padded blocks, and keeps their zeros."""
 
-    rows: Rows
-    padded: Callable[[Rows, Any, Array], Array]
+    rows: RowShards
+    padded: Callable[[RowShards, Any, Array], Array]
 
     def __call__(self, params: Any, block: Array) -> Array:
         return self.padded(self.rows, params, self.rows.pad(block))[: self.rows.size]
 
 
-def split_matrix(matrix: np.ndarray | scipy.sparse.csr_array, mesh: Mesh) -> Operator:
+def shard_matrix(matrix: np.ndarray | scipy.sparse.csr_array, mesh: Mesh) -> Operator:
     """Each device gets its rows of a stored matrix, and none sees the whole."""
-    rows = Rows(mesh, matrix.shape[0])
+    rows = RowShards(mesh, matrix.shape[0])
     if isinstance(matrix, np.ndarray):
-        return Operator(SplitProduct(rows, _dense), rows.size, rows.place(matrix), matrix.dtype)
-    return Operator(SplitProduct(rows, _sparse), rows.size, _shares(matrix, rows), matrix.dtype)
+        return Operator(ShardedProduct(rows, _dense), rows.size, rows.place(matrix), matrix.dtype)
+    return Operator(
+        ShardedProduct(rows, _sparse), rows.size, _sparse_shards(matrix, rows), matrix.dtype
+    )
 
 
-def split_operator(operator: Operator, mesh: Mesh) -> Operator:
+def shard_operator(operator: Operator, mesh: Mesh) -> Operator:
     """A matrix-free product, which the compiler partitions."""
-    if isinstance(operator.apply, SplitProduct) and operator.apply.rows.mesh == mesh:
+    if isinstance(operator.apply, ShardedProduct) and operator.apply.rows.mesh == mesh:
         return operator
     if isinstance(operator, HostOperator):
         raise InputError(
-            "a SciPy LinearOperator runs on the host, so it cannot be spread over a mesh: give "
+            "a SciPy LinearOperator runs on the host, so it cannot be sharded over a mesh: give "
             "a sparse matrix or a qj.Operator, or leave out mesh="
         )
-    rows = Rows(mesh, operator.size)
+    rows = RowShards(mesh, operator.size)
     placed = jax.tree.map(lambda leaf: _placed(leaf, rows), operator)
-    return Operator(SplitProduct(rows, _matrix_free), rows.size, placed, operator.dtype)
+    return Operator(ShardedProduct(rows, _matrix_free), rows.size, placed, operator.dtype)
 
 
-def _placed(leaf: Any, rows: Rows) -> Any:
-    """A parameter keeps a sharding that the user chose. Otherwise an axis of length n is split."""
+def _placed(leaf: Any, rows: RowShards) -> Any:
+    """A parameter keeps a sharding that the user chose. Otherwise an axis of length n is sharded."""
     if is_traced(leaf) or not isinstance(leaf, np.ndarray | jax.Array):
         return leaf
     given = getattr(leaf, "sharding", None)
@@ -66,10 +68,10 @@ def _placed(leaf: Any, rows: Rows) -> Any:
         return jax.make_array_from_callback(leaf.shape, sharding, np.array(leaf).__getitem__)
 
 
-def _shares(matrix: scipy.sparse.csr_array, rows: Rows) -> tuple[Array, Array, Array]:
+def _sparse_shards(matrix: scipy.sparse.csr_array, rows: RowShards) -> tuple[Array, Array, Array]:
     """One CSR matrix for each device. Zeros in its last row make all of them equally long."""
     starts = np.pad(matrix.indptr, (0, rows.padded - rows.size), "edge")
-    cuts = starts[:: rows.share]
+    cuts = starts[:: rows.length]
     length = max(int(np.diff(cuts).max()), 1)
     index = np.int32 if max(length, rows.padded) < 2**31 else np.int64
 
@@ -81,14 +83,16 @@ def _shares(matrix: scipy.sparse.csr_array, rows: Rows) -> tuple[Array, Array, A
         return rows.assemble(part, (length,))
 
     def own_starts(device: int) -> np.ndarray:
-        own = starts[device * rows.share :][: rows.share] - cuts[device]
+        own = starts[device * rows.length :][: rows.length] - cuts[device]
         return np.append(own, length).astype(index)
 
     values, columns = entries(matrix.data, matrix.dtype), entries(matrix.indices, index)
-    return values, columns, rows.assemble(own_starts, (rows.share + 1,))
+    return values, columns, rows.assemble(own_starts, (rows.length + 1,))
 
 
-def _by_rows(product: Callable[[Any, Array], Array], rows: Rows, params: Any, block: Array) -> Any:
+def _by_rows(
+    product: Callable[[Any, Array], Array], rows: RowShards, params: Any, block: Array
+) -> Any:
     """Multiply each device's rows by the whole block, which it holds only for that long."""
     own, whole = rows.sharding.spec, PartitionSpec()
     return jax.shard_map(
@@ -96,18 +100,18 @@ def _by_rows(product: Callable[[Any, Array], Array], rows: Rows, params: Any, bl
     )(params, block)
 
 
-def _dense(rows: Rows, matrix: Array, block: Array) -> Array:
+def _dense(rows: RowShards, matrix: Array, block: Array) -> Array:
     return _by_rows(lambda own, whole: own @ whole[: rows.size], rows, matrix, block)
 
 
-def _sparse(rows: Rows, params: Any, block: Array) -> Array:
+def _sparse(rows: RowShards, params: Any, block: Array) -> Array:
     def product(own: Any, whole: Array) -> Array:
         values, columns, starts = own
-        shape = (rows.share, rows.padded)
+        shape = (rows.length, rows.padded)
         return sparse.BCSR((values.astype(whole.dtype), columns, starts), shape=shape) @ whole
 
     return _by_rows(product, rows, params, block)
 
 
-def _matrix_free(rows: Rows, operator: Operator, block: Array) -> Array:
+def _matrix_free(rows: RowShards, operator: Operator, block: Array) -> Array:
     return rows.pad(operator @ block[: rows.size])

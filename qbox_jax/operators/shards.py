@@ -1,4 +1,4 @@
-"""The rows of long arrays, shared out evenly among the devices of a mesh."""
+"""The rows of long arrays, sharded evenly over the devices of a mesh."""
 
 import dataclasses
 import functools
@@ -38,19 +38,19 @@ def _auto(devices: np.ndarray, names: tuple[Any, ...]) -> Mesh:
 
 
 @dataclasses.dataclass(frozen=True)
-class Rows:
-    """n rows on a mesh. JAX wants equal shares, so rows of zeros follow the last."""
+class RowShards:
+    """n rows on a mesh. JAX wants equal shards, so rows of zeros follow the last."""
 
     mesh: Mesh
     size: int
 
     @property
-    def share(self) -> int:
+    def length(self) -> int:
         return -(-self.size // self.mesh.size)
 
     @property
     def padded(self) -> int:
-        return self.share * self.mesh.size
+        return self.length * self.mesh.size
 
     @property
     def sharding(self) -> NamedSharding:
@@ -68,24 +68,24 @@ class Rows:
 
     def place(self, array: np.ndarray) -> Array:
         """A padded copy of an array that every process holds."""
-        shape = (self.share, *array.shape[1:])
+        shape = (self.length, *array.shape[1:])
 
         def part(device: int) -> np.ndarray:
-            rows, share = array[device * self.share :][: self.share], np.zeros(shape, array.dtype)
-            share[: len(rows)] = rows
-            return share
+            rows, shard = array[device * self.length :][: self.length], np.zeros(shape, array.dtype)
+            shard[: len(rows)] = rows
+            return shard
 
         return self.assemble(part, shape)
 
-    def spread(self, block: Array) -> Array:
-        """Under jit, ask for a block to be split by rows."""
+    def constrain(self, block: Array) -> Array:
+        """Under jit, ask for a block to be sharded by rows."""
         return jax.lax.with_sharding_constraint(block, self.sharding)
 
     def pad(self, block: Array) -> Array:
-        return self.spread(jnp.pad(block, ((0, self.padded - self.size), (0, 0))))
+        return self.constrain(jnp.pad(block, ((0, self.padded - self.size), (0, 0))))
 
     def trim(self, block: Array) -> Array:
-        """The n rows, in as many equal shares as n and the number of devices allow."""
+        """The n rows, in as many equal shards as n and the number of devices allow."""
         if self.padded == self.size:
             return block
         devices = self.mesh.devices.reshape(math.gcd(self.size, self.mesh.size), -1)

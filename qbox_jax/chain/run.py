@@ -1,0 +1,247 @@
+"""A run of block Lanczos, driven from Python so that the depth can follow the result."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from ..io.source import PathLike
+from ..operators.model_space import ModelSpace
+from ..operators.probe import Scales
+from ..operators.problem import Problem
+from ..operators.resources import working_vectors
+from ..progress import Show, progress_bar
+from ..sizes import CHAIN_STATES, HOST_ROWS, SAVED_BASIS_BYTES
+from ..threads import one_blas_thread
+from . import coupling
+from .banded import banded
+from .basis import PANELS_AT_ONCE, accumulate
+from .block_chain import BlockChain, block_members, from_blocks, live_states
+from .chain_file import Members, read_chain_file, write_chain_file
+from .checkpoint import Checkpoint, require_one_process
+from .krylov import KrylovState, replay, step
+from .ritz import Ritz, norms, of_chain
+from .snapshot import Snapshot, difference, from_members, identity_members, vector_members
+
+T = TypeVar("T")
+
+
+@contextmanager
+def running(problem: Problem) -> Iterator[Show]:
+    """The setting of every iteration that Python drives. It yields the progress bar."""
+    bar = progress_bar(problem.resource("progress"))
+    with one_blas_thread(), bar as show, jax.core.eval_context():
+        yield show
+
+
+class LanczosRun:
+    """The growing tridiagonalisation of one H from one model space (Section III A).
+
+    Blocks of the Krylov basis are kept while they fit in memory. Later ones are dropped, and a
+    second pass replays them when states are needed. Without the whole basis nothing is
+    reorthogonalised, and the chain gains ghosts: copies of converged levels, with no weight in P.
+
+    Args:
+        states: how many full-space states the caller will ask for.
+    """
+
+    def __init__(self, problem: Problem, space: ModelSpace, states: int = 0) -> None:
+        self.problem, self.space = problem, space
+        self._checkpoint = Checkpoint(problem.resource("checkpoint"))
+        self.layout = problem.layout
+        self.capacity = self.reserve(states) // space.dimension
+        self.scales = problem.scales
+        self.state, self.replay_from, self.kept = Snapshot(self._origin(), None, 0)
+        self._checkpoint.resume(self._resume)
+
+    def start(self) -> Array:
+        return self.layout.place(self.space.vectors(self.layout.dtype))
+
+    def _origin(self) -> KrylovState:
+        blank, sketch = self.layout.zeros(self.space.dimension), self.layout.zeros(1)
+        return KrylovState((), (), self.scales.norm, blank, self.start(), (), sketch)
+
+    @property
+    def depth(self) -> int:
+        return len(self.state.diagonal) - 1
+
+    @property
+    def exhausted(self) -> bool:
+        return self.state.rank == 0
+
+    @property
+    def orthogonal(self) -> bool:
+        return self.state.sketch is not None
+
+    @property
+    def greatest_depth(self) -> int:
+        """By default a chain ends where it can still be diagonalised in a minute or so."""
+        size = self.problem.size
+        return size if size <= HOST_ROWS else max(CHAIN_STATES // self.space.dimension, 50)
+
+    def reserve(self, states: int, blocks: int = 0, job: str = "a run") -> int:
+        """How many vectors fit beside some states and kept blocks. If those do not, it raises."""
+        dimension = self.space.dimension
+        job += f" with n = {self.problem.size:,}, d = {dimension}"
+        job += f" and {states:,} states" * bool(states)
+        needed = working_vectors(dimension, states) + dimension * blocks
+        return self.problem.spare_vectors(needed, job)
+
+    def chain(self) -> BlockChain:
+        blocks = np.array(self.state.diagonal), np.array(self.state.coupling)
+        scales = Scales(self.state.scale, self.scales.width)
+        return from_blocks(*blocks, scales, self.problem.size, _run=self)
+
+    def extend(self, depth: int) -> BlockChain:
+        """The chain that ends with Q_depth, or sooner if it is exhausted."""
+        with running(self.problem) as show, self._checkpoint.saving(self._write) as after_step:
+            for _ in self._steps(depth):
+                after_step()
+                show(f"depth {self.depth}", self.depth / max(depth, 1))
+        return self.chain().truncate(depth)
+
+    def deepen(
+        self, examine: Callable[[BlockChain, bool], tuple[T, float]], first: int, limit: int | None
+    ) -> T:
+        """Add subspaces until ``examine`` finds an error of at most 1, in units of its tolerance.
+
+        Args:
+            examine: takes the chain, and whether it is the last.
+            first: how many states the chain should hold before it is first examined.
+            limit: the greatest depth.
+        """
+        size, dimension = self.problem.size, self.space.dimension
+        limit = self.greatest_depth if limit is None else limit
+        target, done = max(first, 16) // dimension, 0.0
+        with running(self.problem) as show, self._checkpoint.saving(self._write) as after_step:
+            while True:
+                target = min(target, limit)
+                # A resumed run skips the depths that it has examined before.
+                if target >= min(self.depth, limit):
+                    for _ in self._steps(target):
+                        after_step()
+                        show(f"depth {self.depth}", done)
+                    last = self.exhausted or target == limit
+                    result, error = examine(self.chain().truncate(target), last)
+                    if error <= 1 or last:
+                        return result
+                    done = max(done, 1 + math.log(error) / math.log(min(self.problem.tol, 0.1)))
+                # The cost of one convergence check, in Lanczos steps. The stride weighs that
+                # against running past the depth that was needed.
+                check = 2 * (target * dimension) ** 2 + 4e5
+                check /= size * self.problem.operator._product_cost
+                stride = max(check, math.sqrt(target * check / 4))
+                target += max(1, int(min(stride, 0.25 * target + 4)))
+
+    def _steps(self, depth: int) -> Iterator[None]:
+        while self.depth < depth and not self.exhausted:
+            keep = self.replay_from is None and self.depth + 1 < self.capacity
+            if not keep and self.replay_from is None:
+                self.replay_from = self.state._replace(sketch=None)
+            state = step(self.state, self.layout, self.scales.width, self.problem.tol, keep=keep)
+            self.state, self.kept = state, self.kept + keep
+            yield
+
+    def expand(self, chain: BlockChain, coefficients: Array) -> Array:
+        """Full-space vectors from their coefficients in the basis of a chain of this run."""
+        live = live_states(chain).ravel()
+        rest = np.zeros((len(live), coefficients.shape[1]), self.layout.dtype)
+        rest[live] = coefficients
+        total = self.layout.zeros(rest.shape[1])
+        with running(self.problem) as show:
+            panels = self.panels(chain.depth + 1)
+            while len(rest) and (group := tuple(itertools.islice(panels, PANELS_AT_ONCE))):
+                columns = sum(panel.shape[1] for panel in group)
+                part = np.pad(rest[:columns], ((0, max(columns - len(rest), 0)), (0, 0)))
+                total, rest = jax.block_until_ready(accumulate(total, group, part)), rest[columns:]
+                show("states", 1 - len(rest) / len(live))
+        return total
+
+    def panels(self, blocks: int) -> Iterator[Array]:
+        """At least so many blocks of the basis, in a second pass for those not kept."""
+        yield from self.state.panels
+        state = self.replay_from
+        if state is not None and len(state.diagonal) < self.kept:
+            self.reserve(0, min(blocks, self.kept), "rebuilding the basis of a saved chain")
+        while state is not None and len(state.diagonal) < blocks:
+            block, keep = state.current, len(state.diagonal) < self.kept
+            state = replay(state, self.state, self.layout, keep=keep)
+            yield block
+
+    def remote_test(self, chain: BlockChain) -> coupling.RemoteTest:
+        if not self.orthogonal:
+            return coupling.none_remote
+
+        def resolvent(_: Ritz, energies: Array) -> Array:
+            source = np.zeros(banded(chain).size, complex)
+            source[: chain.dimension] = coupling.generic_combination(chain.dimension)
+            shifted = energies + 1e-4j * self.scales.width
+            R = np.stack([banded(chain).solve(energy, source) for energy in shifted], axis=1)
+            return self.expand(chain, R if self.layout.dtype.kind == "c" else R.real)
+
+        expand = functools.partial(self.expand, chain)
+        return coupling.by_vectors(self.layout, self.start, expand, resolvent)
+
+    def save(self, path: PathLike, chain: BlockChain, *, vectors: bool) -> None:
+        """Write a chain of this run. It lists its remote levels, which only the vectors tell."""
+        if vectors:
+            require_one_process("saving a chain with its vectors", "give vectors=False")
+        with jax.core.eval_context():
+            chain = dataclasses.replace(chain, _remote=self._remote_levels(chain))
+        if not vectors:
+            write_chain_file(path, block_members(chain, chain.depth, vectors=False))
+            return
+        basis = self.kept * chain.dimension * chain.size * self.layout.dtype.itemsize
+        self._write(path, chain, basis=basis <= SAVED_BASIS_BYTES)
+
+    def _remote_levels(self, chain: BlockChain) -> np.ndarray | None:
+        if not self.orthogonal:
+            return np.zeros(0)
+        if jax.process_count() > 1 or banded(chain).size > CHAIN_STATES:
+            return None  # one process alone may be saving
+        ritz, coupled, undecided = coupling.classify(of_chain(chain), self.remote_test(chain))
+        remote = coupled & (norms(ritz.amplitudes) <= ritz.noise)
+        return None if undecided.any() else np.asarray(ritz.energies[remote])
+
+    def _write(self, path: PathLike, part: BlockChain | None = None, *, basis: bool = True) -> None:
+        """The vectors lie at the end of the run, so the blocks beyond ``part`` are written too."""
+        whole = dataclasses.replace(self.chain(), _remote=part and part._remote)
+        snapshot = Snapshot(self.state, self.replay_from, self.kept)
+        with jax.core.eval_context():
+            members = itertools.chain(
+                block_members(whole, (part or whole).depth, vectors=True),
+                {**self._identity, "first_scale": float(self.scales.norm)}.items(),
+                vector_members(snapshot, self.layout, basis=basis),
+            )
+            write_chain_file(path, members)
+
+    @functools.cached_property
+    def _identity(self) -> dict[str, Any]:
+        return identity_members(self.problem, self.space)
+
+    def _resume(self, path: PathLike) -> None:
+        saved = read_chain_file(path, vectors=True)
+        if not saved["vectors"]:
+            raise InputError(f"{path}: this chain was saved without its vectors")
+        self.restore(saved, path, "checkpoint")
+
+    def restore(self, saved: Members, path: PathLike, what: str) -> None:
+        """Go to where a saved run stood, unless this one is further already."""
+        if other := difference(self.problem, self.space, saved, saved["diagonal"].dtype):
+            raise InputError(f"{path}: this {what} was made {other}")
+        if (steps := len(saved["diagonal"]) - len(self.state.diagonal)) <= 0:
+            return
+        kept = int(saved["kept"]) if saved["panels"] else 0
+        self.reserve(0, kept, f"{path}: restoring this {what}")
+        # Deflation depends on these two, which another device would round otherwise.
+        self.scales = Scales(float(saved["first_scale"]), float(saved["width"]))
+        self.state, self.replay_from, self.kept = from_members(saved, self.layout, self._origin())
+        self.layout.products += steps * self.space.dimension

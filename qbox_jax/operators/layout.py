@@ -1,0 +1,169 @@
+"""Where the long vectors of a run live: in NumPy, on one device, or sharded over a mesh."""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..arrays import Array
+from ..control import State, while_loop
+from ..sizes import GATHERED_COLUMNS, HOST_ROWS
+from .operator import HostOperator, Operator
+from .resources import machine_memory
+from .sharded import ShardedProduct, shard_operator
+from .shards import RowShards, gathered
+
+
+class Layout:
+    """Vectors in NumPy if they are short, where that beats compiling; otherwise on one device.
+
+    Attributes:
+        xp: the module for small arrays and for loops: NumPy, unless the values are traced.
+        products: how many vectors H has multiplied.
+    """
+
+    xp: ModuleType = np
+    products: Any = 0
+
+    def __init__(self, operator: Operator, dtype: np.dtype) -> None:
+        self.operator, self.dtype = operator, dtype
+        self.on_host = isinstance(operator, HostOperator) or operator.size <= HOST_ROWS
+        self.vector_bytes = operator.size * dtype.itemsize
+        self.operator_bytes = sum(getattr(x, "nbytes", 0) for x in jax.tree.leaves(operator))
+
+    @property
+    def device_bytes(self) -> float:
+        return machine_memory()
+
+    @contextmanager
+    def in_numpy(self) -> Iterator[None]:
+        """On a CPU, keep vectors in NumPy for a while, whatever their length.
+
+        Only NumPy can work on the part of a basis that is filled, and it compiles nothing.
+        """
+        before = self.on_host
+        self.on_host |= type(self) is Layout and jax.default_backend() == "cpu"
+        try:
+            yield
+        finally:
+            self.on_host = before
+
+    def place(self, block: Array) -> Array:
+        return block if self.on_host else jax.device_put(block)
+
+    def adopt(self, block: Array) -> Array:
+        """A block of this run, which may have been made before `in_numpy`."""
+        return np.asarray(block) if self.on_host else block
+
+    def zeros(self, columns: int) -> Array:
+        return (np if self.on_host else jnp).zeros((self.operator.size, columns), self.dtype)
+
+    def random(self, columns: int, seed: int) -> Array:
+        """Seeded real numbers between -1 and 1."""
+        shape = (self.operator.size, columns)
+        return self.place(np.random.default_rng(seed).uniform(-1, 1, shape).astype(self.dtype))
+
+    def multiply(self, block: Array) -> Array:
+        self.products += block.shape[1]
+        return self._multiply(block)
+
+    def while_loop(
+        self, go_on: Callable[[State], Any], step: Callable[[State], State], state: State
+    ) -> State:
+        """A loop whose products are counted, also when it is compiled."""
+
+        def counted(carry: tuple[Any, State]) -> tuple[Any, State]:
+            self.products = carry[0]
+            state = step(carry[1])
+            return self.products, state
+
+        carry = self.products, state
+        self.products, state = while_loop(self.xp, lambda x: go_on(x[1]), counted, carry)
+        return state
+
+    def _multiply(self, block: Array) -> Array:
+        product = self.operator @ block
+        # A copy by columns, which NumPy handles faster, and which may be overwritten.
+        if self.on_host and not (isinstance(product, np.ndarray) and product.flags.writeable):
+            return np.array(product, order="F" if np.isfortran(np.asarray(block)) else "C")
+        return product
+
+    def trim(self, block: Array) -> Array:
+        """A block as the user gets it, with n rows."""
+        return block
+
+    def gather(self, block: Array) -> np.ndarray:
+        """The inverse of `place`. Every process of a mesh must call it."""
+        return gathered(block)[: self.operator.size]
+
+
+class TracedLayout(Layout):
+    """Under ``jit`` or ``vmap``, where the compiler places the vectors."""
+
+    xp = jnp
+
+    def __init__(self, operator: Operator, dtype: np.dtype) -> None:
+        super().__init__(operator, dtype)
+        self.on_host = False
+
+    def place(self, block: Array) -> Array:
+        return jnp.asarray(block)
+
+    def random(self, columns: int, seed: int) -> Array:
+        """A hash of the position, which compiles faster than a generator."""
+        count = jnp.arange(self.operator.size * columns, dtype=jnp.uint32) + np.uint32(seed << 24)
+        for _ in range(3):
+            count = (count ^ (count >> 15)) * np.uint32(0x2C1B3C6D) + np.uint32(1)
+        return (count.astype(self.dtype) / 2**31 - 1).reshape(-1, columns)
+
+
+class MeshLayout(Layout):
+    """Each device holds a shard of the rows of every vector. Sizes are those on one device."""
+
+    def __init__(self, operator: Operator, dtype: np.dtype, mesh: jax.sharding.Mesh) -> None:
+        self.operator, self.dtype, self.on_host = shard_operator(operator, mesh), dtype, False
+        self.rows = rows = RowShards(mesh, operator.size)
+        self.vector_bytes = rows.length * dtype.itemsize
+        self.operator_bytes = GATHERED_COLUMNS * rows.padded * dtype.itemsize + sum(
+            leaf.addressable_data(0).nbytes
+            for leaf in jax.tree.leaves(self.operator)
+            if isinstance(leaf, jax.Array)
+        )
+
+    @functools.cached_property
+    def device_bytes(self) -> float:
+        """The least of any device, since all processes must keep the same vectors."""
+        local = self.rows.mesh.local_devices
+        sharing = len(local) if local[0].platform == "cpu" else 1  # the memory of one process
+        megabytes = np.array([machine_memory() / 1e6 / sharing], np.float32)
+        return 1e6 * float(gathered(self.rows.assemble(lambda _: megabytes, (1,))).min())
+
+    def place(self, block: Array) -> Array:
+        return self.rows.place(np.asarray(block))
+
+    def zeros(self, columns: int) -> Array:
+        shape = (self.rows.length, columns)
+        return self.rows.assemble(lambda _: np.zeros(shape, self.dtype), shape)
+
+    def _multiply(self, block: Array) -> Array:
+        return _sharded_product(self.operator.apply, self.operator.params, block)
+
+    def trim(self, block: Array) -> Array:
+        return self.rows.trim(block)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _sharded_product(product: ShardedProduct, params: Any, block: Array) -> Array:
+    rows, columns = product.rows, block.shape[1]
+    apply = functools.partial(product.padded, rows, params)
+    if columns <= GATHERED_COLUMNS:
+        return rows.constrain(apply(block) if columns else block)
+    groups = jnp.pad(block, ((0, 0), (0, -columns % GATHERED_COLUMNS)))
+    groups = groups.reshape(rows.padded, -1, GATHERED_COLUMNS).swapaxes(0, 1)
+    products = jax.lax.map(apply, groups).swapaxes(0, 1)
+    return rows.constrain(products.reshape(rows.padded, -1)[:, :columns])

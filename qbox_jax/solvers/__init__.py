@@ -1,0 +1,1 @@
+"""From H to its states: a solver, then selection, verification and derivatives."""

@@ -1,0 +1,258 @@
+"""Block Davidson, preconditioned by the diagonal of H.
+
+Each step adds r / (diag H - E) for each state that it follows: those with most weight in P, or the
+lowest. A full basis restarts from the current and the previous states.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, adjoint, epsilon, hermitian_part, kernel
+from ..blocks import dots, lengths, without
+from ..chain.ritz import degeneracy, norms
+from ..control import update_if
+from ..operators.problem import Problem
+from ..sizes import DAVIDSON_BLOCKS, WIDE_BLOCK
+from . import subspace
+from .candidates import Candidates, amplitudes_of, model_vectors, solution_of, widened, working_tol
+from .iteration import iterate
+from .request import Request
+from .scout import below, unmixed
+from .select import Solution, aim
+
+_WORKING_BLOCKS = 7
+_SCOUTING_STEPS = 400
+_MOST_STEPS = 10_000
+
+
+class _State(NamedTuple):
+    basis: Array
+    image: Array  # H times the basis
+    block: Array  # the corrections to add next
+    projection: Array
+    amplitudes: Array
+    live: Array
+    used: Any
+    values: Array  # every Ritz value, with inf beyond them
+    followed: Array  # places among those
+    current: Array  # the coefficients of the followed states
+    previous: Array
+    residuals: Array
+    excess: Any
+    steps: Any
+    record: Any  # the excess when it last fell tenfold
+    record_step: Any
+
+    LONG = ("basis", "image", "block")  # type: ignore[misc]
+
+
+def davidson(problem: Problem, request: Request, patience: int = 500) -> Solution:
+    """``patience`` is how many steps may pass before the residuals have fallen tenfold."""
+    if request.by_overlap:
+        found = _converge(problem, request, request.states(problem.size), patience)
+        solution = solution_of(problem, request, found)
+        # The preconditioner can lead out of the Krylov space of P, and a residual cannot see that.
+        at_risk = (solution.selection.excess <= 1) & _may_hide_partners(problem)
+        if problem.traced or at_risk:
+            known = model_vectors(problem), found.states, found.energies
+            clean = unmixed(problem.layout, *known, problem.tol, at_risk)
+            excess = problem.layout.xp.where(clean, solution.selection.excess, np.inf)
+            solution = solution._replace(selection=solution.selection._replace(excess=excess))
+        return solution
+
+    def find(problem: Problem, wanted: int, _: int) -> Candidates:
+        return _scouted(problem, _converge(problem, request, wanted, patience), sure=False)
+
+    return widened(problem, request, find)
+
+
+def davidson_for_lowest(problem: Problem, request: Request, patience: int) -> Solution:
+    """A short cut that proves itself or fails: the lowest states may be those of P, or the start."""
+    guess = (
+        request
+        if problem.start is not None
+        else Request.of_states("overlap", request.states(problem.size))
+    )
+    found = _converge(problem, guess, request.states(problem.size), patience)
+    return solution_of(problem, request, _scouted(problem, found, sure=True))
+
+
+def _scouted(problem: Problem, found: Candidates, *, sure: bool) -> Candidates:
+    """With the range in which a search of the complement finds no other level."""
+    layout, xp = problem.layout, problem.layout.xp
+    top = xp.where(found.exists, found.energies, -np.inf).max()
+    margin = (
+        degeneracy(abs(top) + xp.asarray(problem.scales.norm, top.dtype)) + found.residuals.max()
+    )
+    # With a model space the last multiplet must be whole, for its coupled part to be picked out.
+    edge = top - margin if problem.space is None else top + margin
+    steps = xp.where(found.excess <= 1, _SCOUTING_STEPS, 0)
+    complement = lambda x: without(x, found.states)  # noqa: E731
+    sighting = below(layout, layout.random(1, seed=4), complement, edge[None], steps)
+    whole = found.exists.sum() == problem.size
+    clear = sighting.cleared if sure else ~sighting.found[0]
+    return found._replace(covered=(-np.inf, xp.where(whole, np.inf, xp.where(clear, top, -np.inf))))
+
+
+def _may_hide_partners(problem: Problem) -> Any:
+    """Whether a symmetry may give a state of P a degenerate partner that the diagonal can reach.
+
+    It cannot if P is made of rows, the diagonal dominates H, and no other row shares an energy.
+    """
+    assert problem.space is not None
+    xp, diagonal, rows = problem.layout.xp, problem.diagonal, problem.space.data
+    if diagonal is None or rows.ndim == 2:
+        return xp.asarray(diagonal is not None)
+    own = xp.sort(diagonal[rows])
+    slack = degeneracy(abs(own).max())
+    alike = xp.searchsorted(own, diagonal + slack, "right") > xp.searchsorted(own, diagonal - slack)
+    return (alike.sum() > len(rows)) | (diagonal.std() < 0.7 * problem.scales.width)
+
+
+def _converge(problem: Problem, request: Request, wanted: int, patience: int) -> Candidates:
+    layout, xp = problem.layout, problem.layout.xp
+    given = problem.start if problem.start is not None else problem.space and problem.space.data
+    width = wanted if request.by_overlap or given is None else max(wanted, given.shape[-1])
+    capacity = _capacity(problem, width)
+    scales, tol = problem.scales, working_tol(problem, request)
+    real = np.finfo(problem.dtype).dtype
+    diagonal = None if problem.diagonal is None else layout.place(problem.diagonal[:, None])
+    most_steps = _MOST_STEPS if problem.depth is None else problem.depth + 1
+
+    def restart(state: _State) -> _State:
+        step = state.previous - state.current @ (adjoint(state.current) @ state.previous)
+        step = subspace.orthonormalise(xp, state.current, width, _unit_columns(step), 1e-3)[0]
+        kept = xp.hstack([state.current, step])
+        basis, image = (subspace.compress(x, state.used, kept) for x in (state.basis, state.image))
+        kept = xp.pad(kept, ((0, 0), (0, capacity - 2 * width)))
+        return state._replace(
+            basis=basis,
+            image=image,
+            projection=hermitian_part(adjoint(kept) @ state.projection @ kept),
+            amplitudes=state.amplitudes @ kept,
+            live=norms(kept) > 0.5,
+            used=0 * state.used + 2 * width,
+            current=adjoint(kept) @ state.current,
+        )
+
+    def step(state: _State) -> _State:
+        state = update_if(xp, state.used + width > capacity, restart, state)
+        first, used = state.used, state.used + width
+        floor = epsilon(real) ** 0.75
+        block, _, factor = subspace.orthonormalise(xp, state.basis, first, state.block, floor)
+        new = norms(factor.T) > 0
+        product = subspace.multiply(layout, block, new)
+        basis = subspace.write(state.basis, block, first)
+        image = subspace.write(state.image, product, first)
+        columns = subspace.overlaps(xp, basis, used, product)
+        projection = subspace.extended(xp, state.projection, columns, first)
+        amplitudes = subspace.put(xp, state.amplitudes, amplitudes_of(problem, block), 0, first)
+        live = subspace.put(xp, state.live[None], new[None], 0, first)[0]
+        del block, product
+
+        values, vectors, exists = subspace.eigenpairs(xp, projection, live)
+        followed = xp.arange(width)
+        if request.by_overlap:
+            followed = xp.sort(xp.argsort(-norms(amplitudes @ vectors), stable=True)[:width])
+        current, energies = vectors[:, followed], values[followed]
+        defects = subspace.combine(image, used, current)
+        defects -= subspace.combine(basis, used, current * energies)
+        residuals = xp.asarray(lengths(defects))
+
+        values = levels = outside = xp.where(exists, values, np.inf)
+        if request.spanning:
+            outside = xp.sort(
+                xp.where(xp.isin(xp.arange(capacity), followed[:wanted]), np.inf, values)
+            )
+        rounding = degeneracy(abs(energies) + norms(projection @ current))
+        aims = aim(energies, rounding, levels, outside, scales, tol, floor=rounding / 16)
+        ratios = (residuals / xp.where(aims > 0, aims, 1)) * (xp.arange(width) < wanted)
+        excess = ratios.max().astype(real)
+        fell = excess < state.record / 10
+        block = _corrections(defects, diagonal, energies, residuals, residuals > aims / 4)
+        return _State(
+            *(basis, image, block, projection, amplitudes, live, used, values, followed),
+            *(current, state.current, residuals, excess, state.steps + 1),
+            xp.where(fell, excess, state.record),
+            xp.where(fell | ~new.any(), state.steps - patience * ~new.any(), state.record_step),
+        )
+
+    def go_on(state: _State) -> Any:
+        stalled = state.steps - state.record_step > patience
+        return (state.excess > 1) & ~stalled & (state.steps < most_steps)
+
+    def first_state() -> _State:
+        zero, infinite = xp.asarray(0), xp.asarray(np.inf, real)
+        rows = problem.space.dimension if problem.space else 1
+        square, blank = (xp.zeros((capacity, k), problem.dtype) for k in (capacity, width))
+        return _State(
+            *(subspace.allocate(layout, capacity), subspace.allocate(layout, capacity)),
+            *(_start(problem, request, width), square, xp.zeros((rows, capacity), problem.dtype)),
+            *(xp.zeros(capacity, bool), zero, xp.zeros(capacity, real), xp.arange(width)),
+            *(blank, blank, xp.zeros(width, real), infinite, zero, infinite, zero),
+        )
+
+    label = f"davidson, {request.describe()}, {width} states, a basis of {capacity}"
+    end = iterate(problem, label, go_on, step, first_state())
+    places, current = end.followed[:wanted], end.current[:, :wanted]
+    others = xp.where(xp.isin(xp.arange(capacity), places), np.inf, end.values)
+    energies, exists = end.values[places], xp.isfinite(end.values[places])
+    energies = xp.where(exists, energies, 2 * abs(xp.where(exists, energies, 0)).max() + 1)
+    states, image = (subspace.combine(x, end.used, current) for x in (end.basis, end.image))
+    facts = end.residuals[:wanted], exists, others, (np.inf, -np.inf), end.excess, end.steps - 1
+    return Candidates(energies, states, *facts, image)
+
+
+def _capacity(problem: Problem, width: int) -> int:
+    """The size of the basis: as many blocks as pay, and as fit in memory twice."""
+    blocks = max(DAVIDSON_BLOCKS[width >= WIDE_BLOCK], 12 // width)
+    if problem.traced:
+        return blocks * width
+    job = f"Davidson with n = {problem.size:,} and {width:,} states"
+    spare = problem.spare_vectors((_WORKING_BLOCKS + 6) * width, job)
+    return min(blocks, 3 + spare // (2 * width)) * width
+
+
+def _start(problem: Problem, request: Request, width: int) -> Array:
+    """The caller's states or P; beside them, random vectors that lean to the lowest diagonal."""
+    layout, xp = problem.layout, problem.layout.xp
+    given = None if problem.start is None else xp.nan_to_num(problem.start)
+    if problem.space and (given is None or (request.by_overlap and given.shape[1] != width)):
+        model = problem.space.vectors(problem.dtype)
+        # Other states than d: what they hold of P is the best guess.
+        given = model if given is None else given @ (adjoint(given) @ model) + model / 1e3
+    if given is not None and given.shape[1] == width:
+        return _unit_columns(layout.place(given))
+    block = layout.random(width, seed=5)
+    if problem.diagonal is not None:
+        heights = problem.diagonal - problem.diagonal.min()
+        typical = xp.sort(heights)[min(4 * width, problem.size - 1)]
+        typical = xp.where(typical > 0, typical, xp.where(heights > 0, heights, np.inf).min())
+        block = block * layout.place(1 / (1 + heights / typical)[:, None] ** 4)
+    if given is not None:
+        extra = ((0, 0), (0, width - given.shape[1]))
+        block = layout.place(xp.pad(given, extra)) + block * (np.arange(width) >= given.shape[1])
+    return _unit_columns(block)
+
+
+@kernel()
+def _unit_columns(block: Array) -> Array:
+    length = lengths(block)
+    return block / (length + (length == 0))
+
+
+@kernel(reuse=0)
+def _corrections(
+    defects: Array, diagonal: Array | None, energies: Array, residuals: Array, active: Array
+) -> Array:
+    """The residual sets how near a diagonal element may come: nearer, it would be all of the step."""
+    if diagonal is not None:
+        gaps = (diagonal.T - energies[:, None]).T  # stored by columns, as the defects are
+        defects *= gaps
+        gaps *= gaps
+        gaps += (residuals / 8) ** 2 + np.finfo(gaps.dtype).tiny
+        defects /= gaps
+    length = dots(defects, defects) ** 0.5
+    defects *= active / (length + (length == 0))
+    return defects

@@ -1,0 +1,171 @@
+"""The one path from H to its states: a solver, which selects among its Ritz pairs; then `verify`.
+
+Outside jit, a solver that fails hands over to the next. Under jit the same steps are compiled.
+"""
+
+import functools
+from contextlib import ExitStack
+from typing import Any, NamedTuple, cast
+
+import jax
+import numpy as np
+
+from ..arrays import Array, epsilon, frozen, is_traced
+from ..chain.block_chain import BlockChain
+from ..chain.krylov import Unstable
+from ..chain.run import LanczosRun
+from ..errors import InputError, MemoryLimitError
+from ..operators.problem import Problem
+from ..sizes import WIDE_BLOCK
+from ..threads import one_blas_thread
+from .candidates import model_vectors
+from .lanczos import given_chain
+from .request import Request
+from .restarted import restarted_lanczos
+from .routes import Route, routes, traced_route
+from .scout import below_and_away
+from .select import Solution
+from .verify import Eigenstates, verify
+
+
+class Outcome(NamedTuple):
+    """Verified pairs, and what the run can tell of the levels that it left out.
+
+    Attributes:
+        complete: whether no level that was asked for can be missing.
+        The others are as in `Solution` and `Selection`.
+    """
+
+    pairs: Eigenstates
+    complete: Any
+    spans_all: Any
+    decoupled: Any
+    undecided: Any
+    depth: Any
+    products: Any
+
+    @property
+    def succeeded(self) -> Any:
+        return (self.pairs.converged & self.pairs.certain).all() & self.complete
+
+
+def eigenstates(problem: Problem, request: Request, solver: str) -> tuple[str, Outcome]:
+    """The name of the solver that did best, and its outcome."""
+    if problem.traced:
+        route = traced_route(problem, request, solver)
+        return route.name, _compiled(problem, request, route)
+    best: tuple[str, Outcome] | None = None
+    path = problem.resource("checkpoint")
+    with jax.core.eval_context():
+        for tried, route in enumerate(routes(problem, request, solver)):
+            if tried and path is not None:
+                problem = problem.with_resources(checkpoint=f"{path}.{tried}")
+            try:
+                outcome = _attempt(problem, request, route)
+            except Unstable:
+                if problem.depth is None:
+                    continue
+                outcome = _attempt(
+                    _unlimited(problem, problem.tol), request, Route("", restarted_lanczos, True)
+                )
+            except MemoryLimitError:
+                # The automatic choice has a solver that needs less, until Lanczos has been tried.
+                if best is None and (solver != "auto" or route.name == "lanczos"):
+                    raise
+                continue
+            if best is None or _merit(outcome) > _merit(best[1]):
+                best = route.name, outcome
+            if outcome.succeeded:
+                break
+            del outcome
+    if best is None:
+        raise MemoryLimitError(
+            "the states need more memory: a second pass did not repeat the first"
+        )
+    return best[0], best[1]._replace(products=problem.layout.products)
+
+
+def _merit(outcome: Outcome) -> tuple[Any, ...]:
+    pairs = outcome.pairs
+    good = (pairs.converged & pairs.certain).sum() * outcome.complete
+    return outcome.succeeded, good, outcome.complete, -pairs.residuals.max(initial=0)
+
+
+def _unlimited(problem: Problem, tol: float) -> Problem:
+    """With no limit of depth, and no checkpoint."""
+    return problem.with_resources(checkpoint=None).changed(depth=None, tol=tol)
+
+
+def _attempt(problem: Problem, request: Request, route: Route) -> Outcome:
+    layout = problem.layout
+    with ExitStack() as stack:
+        if route.in_numpy:
+            stack.enter_context(layout.in_numpy())
+        if route.name != "dense" and request.states(problem.size) < WIDE_BLOCK:
+            stack.enter_context(one_blas_thread())
+        solution = route.solve(problem, request)
+        diagonal = problem.diagonal if solution.image or route.name == "dense" else None
+        pairs = verify(layout, solution, request, problem.tol, diagonal)
+        if route.from_model_space and problem.space and request.from_the_bottom:
+            pairs = pairs._replace(certain=pairs.certain & ~_undercut(problem, solution, pairs))
+    return _outcome(solution, pairs._replace(states=layout.trim(pairs.states)), layout.products)
+
+
+_compiled = functools.partial(jax.jit, static_argnums=2)(_attempt)
+
+
+def _undercut(problem: Problem, solution: Solution, pairs: Eigenstates) -> Array:
+    """Which levels lie above one that the Krylov space has not come to."""
+    xp, energies = problem.layout.xp, pairs.energies
+    steps = xp.where(solution.spans_all | ~pairs.converged.any(), 0, solution.depth + 8)
+    if xp is np and not steps:
+        return pairs.converged & False
+    # So far below each level that no copy of it, and no trace of a lower one, can get there.
+    spread = energies - xp.where(pairs.converged, energies, np.inf).min()
+    margin = pairs.rounding + pairs.residuals + epsilon(energies.dtype) ** 0.5 * abs(spread)
+    below = xp.where(pairs.converged, energies - margin, -np.inf)
+    model = functools.partial(model_vectors, problem)
+    return below_and_away(problem.layout, model, pairs.states, below, steps)
+
+
+def _outcome(solution: Solution, pairs: Eigenstates, products: Any) -> Outcome:
+    selection, spans_all = solution.selection, solution.spans_all
+    facts = spans_all, solution.decoupled, selection.undecided, solution.depth
+    return Outcome(pairs, (selection.excess <= 2) | spans_all, *facts, products)
+
+
+def chain_eigenstates(chain: BlockChain, request: Request, tol: float, *, vectors: bool) -> Outcome:
+    """The same for a chain, as it stands. Without ``vectors`` the states stay in its own basis."""
+    if is_traced(fixed := frozen(chain), request):
+        if request.has_window:
+            raise InputError(
+                "under jit or vmap a window gives no fixed number of levels: use lowest="
+            )
+        return _compiled_chain(fixed, request, tol, False)
+    with jax.core.eval_context():
+        return _attempt_chain(fixed, request, tol, vectors)
+
+
+def _attempt_chain(chain: BlockChain, request: Request, tol: float, vectors: bool) -> Outcome:
+    solution = given_chain(chain, request, tol)
+    if chain._run is None or not vectors:
+        return _outcome(solution, verify(None, solution._replace(expand=None), request, tol), 0)
+    run = cast(LanczosRun, chain._run)
+    layout, before = run.layout, run.layout.products
+    try:
+        pairs = verify(layout, solution, request, tol)
+        lost = (
+            run.replay_from is not None
+            and solution.selection.excess <= 1
+            and not pairs.converged.all()
+        )
+    except Unstable:
+        lost = True
+    if lost:  # the second pass went astray, so the states are found afresh
+        outcome = eigenstates(_unlimited(run.problem, tol), request, "auto")[1]
+        return outcome._replace(products=outcome.products - before)
+    pairs = pairs._replace(states=layout.trim(pairs.states))
+    return _outcome(solution, pairs, layout.products - before)
+
+
+_compiled_chain = jax.jit(_attempt_chain, static_argnums=(2, 3))

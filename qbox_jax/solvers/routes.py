@@ -1,0 +1,170 @@
+"""Which solvers to try for a request, and in which order."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy.sparse
+
+from ..chain.coupling import reach
+from ..errors import InputError, MemoryLimitError
+from ..operators.convert import MatrixOperator
+from ..operators.problem import Problem
+from ..sizes import CHAIN_STATES, DENSE_ROWS, FACTOR_ENTRIES, LARGEST_DENSE_ROWS, TRACED_DENSE_ROWS
+from .davidson import davidson, davidson_for_lowest
+from .dense import dense
+from .factorisation import factor_entries
+from .interior import polynomial_filter, shift_invert
+from .lanczos import lanczos
+from .request import Request
+from .restarted import restarted_lanczos
+from .select import Solution
+
+SOLVERS = ("auto", "davidson", "lanczos", "shift_invert", "dense")
+
+_DENSE_MATRICES = 10
+"""How many n x n arrays the dense solver holds at once."""
+_IMPATIENT = 10
+"""The steps in which Davidson must gain a digit, when another solver can take over."""
+
+
+class Route(NamedTuple):
+    name: str
+    solve: Callable[[Problem, Request], Solution]
+    from_model_space: bool = False  # it sees only what its Krylov space of P has come to
+    in_numpy: bool = True  # on a CPU
+
+
+_DENSE = Route("dense", dense)
+_DAVIDSON = Route("davidson", davidson)
+_LANCZOS = Route("lanczos", lanczos, True, False)
+_RESTARTED = Route("lanczos", restarted_lanczos, True)
+_FILTER = Route("polynomial_filter", polynomial_filter, in_numpy=False)
+
+
+def traced_route(problem: Problem, request: Request, solver: str) -> Route:
+    """Under jit there is one solver, chosen by the shapes."""
+    if request.has_window:
+        raise InputError("under jit or vmap a window gives no fixed number of levels: use lowest=")
+    if problem.depth is not None and solver in ("auto", "lanczos"):
+        return _LANCZOS
+    stored = isinstance(problem.operator, MatrixOperator) and isinstance(
+        problem.operator.params, jax.Array
+    )
+    small = problem.size <= (TRACED_DENSE_ROWS if stored else DENSE_ROWS)
+    if solver == "dense" or (solver == "auto" and small):
+        return _DENSE
+    if request.count is None:
+        raise InputError(f"under jit or vmap give lowest= for an H of {problem.size:,} rows")
+    if request.target is not None or solver == "shift_invert":
+        return _FILTER
+    warm = solver == "auto" and problem.start is not None
+    if solver == "davidson" or warm or (solver == "auto" and request.by_overlap):
+        return _DAVIDSON
+    return _RESTARTED
+
+
+def routes(problem: Problem, request: Request, solver: str) -> Iterator[Route]:
+    """Each is tried only if those before it have failed. A named solver does not hand over."""
+    interior = request.target is not None or request.window[0] > -np.inf
+    if solver == "dense":
+        _require_room(problem, problem.size)
+        yield _DENSE
+    elif solver == "davidson" and not interior:
+        yield _DAVIDSON
+    elif solver in ("davidson", "shift_invert"):
+        yield _shift_invert(problem, np.inf) or _FILTER
+    elif problem.depth is not None:
+        yield _LANCZOS
+    elif solver == "lanczos":
+        yield _LANCZOS._replace(solve=functools.partial(lanczos, restarts=True))
+        yield _RESTARTED
+    else:
+        yield from _automatic(problem, request, interior)
+
+
+def _automatic(problem: Problem, request: Request, interior: bool) -> Iterator[Route]:
+    size = problem.size
+    # A checkpoint of the automatic choice is a chain, which `load_chain` reads.
+    free = problem.resource("checkpoint") is None
+    fits = size <= LARGEST_DENSE_ROWS and _has_room(problem, size)
+    if fits and free and problem.resource("mesh") is None:
+        if size <= DENSE_ROWS or request.states(size) > size / 8:
+            yield _DENSE
+            return
+    factorised = functools.cache(lambda: _shift_invert(problem, FACTOR_ENTRIES))
+    guided = problem.start is not None or (request.spanning and problem.diagonal is not None)
+    if free and interior and (route := factorised()):
+        yield route
+    if free and guided and request.by_overlap:
+        yield Route("davidson", functools.partial(davidson, patience=_IMPATIENT))
+    if free and guided and request.from_the_bottom and not request.has_window and request.count:
+        patience = _IMPATIENT * (1 if problem.start is None else 5)
+        yield Route("davidson", functools.partial(davidson_for_lowest, patience=patience))
+
+    # Beyond a third of the space, a chain costs more than diagonalising H.
+    most = size // 3 if fits and free else CHAIN_STATES // 4 if free and interior else None
+    gives_way = lambda: free and not interior and not request.by_overlap and bool(factorised())  # noqa: E731
+    yield _LANCZOS._replace(solve=functools.partial(lanczos, most_states=most, gives_way=gives_way))
+
+    if not interior and not request.by_overlap and (route := factorised()):
+        yield route
+    if (rows := _connected_rows(problem)) is not None and _has_room(problem, len(rows)):
+        yield Route("dense", functools.partial(dense, rows=rows))
+    elif fits:
+        yield _DENSE
+    elif interior:
+        yield _FILTER
+    else:
+        if request.by_overlap and (route := factorised()):
+            yield route
+        if problem.diagonal is not None or request.by_overlap:
+            yield _DAVIDSON
+        if not request.by_overlap:
+            yield _RESTARTED
+
+
+def _shift_invert(problem: Problem, most_entries: float) -> Route | None:
+    """None if H is not stored, or if its factors would be too large."""
+    matrix: Any = problem.source
+    if hasattr(matrix, "to_sparse") and (most_entries == np.inf or problem.size <= 50_000):
+        matrix = matrix.to_sparse()
+    if not (isinstance(matrix, np.ndarray) or scipy.sparse.issparse(matrix)):
+        return None
+    entries = factor_entries(matrix)
+    if entries > most_entries:
+        return None
+    try:
+        problem.spare_vectors(
+            1.5 * entries / problem.size, f"factorising H with n = {problem.size:,}"
+        )
+    except MemoryLimitError:
+        if most_entries == np.inf:
+            raise
+        return None
+    return Route("shift_invert", functools.partial(shift_invert, matrix=matrix))
+
+
+def _require_room(problem: Problem, rows: int) -> None:
+    needed = _DENSE_MATRICES * rows**2 / problem.size
+    problem.spare_vectors(needed, f"diagonalising {rows:,} rows")
+
+
+def _has_room(problem: Problem, rows: int) -> bool:
+    try:
+        _require_room(problem, rows)
+    except MemoryLimitError:
+        return False
+    return True
+
+
+def _connected_rows(problem: Problem) -> np.ndarray | None:
+    """The rows that H connects to the model space, if they are few enough to diagonalise."""
+    if problem.space is None:
+        return None
+    layout = problem.layout
+    support = abs(problem.space.vectors(problem.dtype)).sum(axis=1, keepdims=True)
+    outward = reach(layout, layout.place(support.astype(problem.dtype)), most=LARGEST_DENSE_ROWS)
+    return np.flatnonzero(layout.gather(outward.rows)) if outward.finished else None

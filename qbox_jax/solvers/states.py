@@ -1,0 +1,175 @@
+"""From the arguments of `solve` and `effective_hamiltonian` to differentiable states."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from ..arrays import Array, is_traced, one_of, positive, whole_number
+from ..chain.block_chain import BlockChain, split_response
+from ..chain.run import LanczosRun
+from ..errors import InputError
+from ..operators.convert import as_operator
+from ..operators.model_space import ModelSpace, RandomSpace
+from ..operators.operator import Operator
+from ..operators.problem import Problem
+from ..operators.resources import Resources
+from ..sizes import DENSE_ROWS, LARGEST_DENSE_ROWS
+from .derivatives import chain_operator, invariant_subspace
+from .pipeline import Outcome, chain_eigenstates, eigenstates
+from .request import Request
+from .routes import SOLVERS
+
+
+class States(NamedTuple):
+    """An outcome, and the same as functions of H and P.
+
+    Attributes:
+        subspace: a basis of the states that is smooth in H, also where levels cross.
+        matrix: H in that basis. It is diagonal, and None unless derivatives are wanted.
+        operator, space: H and P with their derivatives. None for a chain that has no vectors.
+        full_space: whether ``subspace`` is in the full space, and not in the basis of a chain.
+        traced: whether values are unknown, so that nothing can warn.
+    """
+
+    outcome: Outcome
+    request: Request
+    solver: str
+    subspace: Array
+    matrix: Array | None
+    amplitudes: Array
+    operator: Operator | None
+    space: ModelSpace | None
+    full_space: bool
+    traced: bool
+    size: int
+    tol: float
+
+    @property
+    def direct(self) -> bool:
+        """Whether a linear equation with H is best solved by diagonalising it."""
+        limit = LARGEST_DENSE_ROWS if self.solver == "dense" else DENSE_ROWS
+        return self.size <= limit or not self.full_space
+
+
+def find_states(
+    H: Any,
+    model_space: Any,
+    ask: Callable[[int], Request],
+    tol: Any,
+    depth: Any,
+    resources: Resources,
+    *,
+    optional: bool = False,
+    depends_on: Any = None,
+    solver: str = "auto",
+    diagonal: Any = None,
+    start: Any = None,
+) -> States:
+    """``ask`` makes the request from the dimension of the model space."""
+    one_of(solver, SOLVERS, "solver")
+    if isinstance(H, BlockChain):
+        if solver not in ("auto", "lanczos") or diagonal is not None or start is not None:
+            raise InputError("a chain is used as it stands: solver, diagonal and start need H")
+        if model_space is not None:
+            raise InputError("a chain has its model space already: give none")
+        chain = H if depth is None else H.truncate(whole_number(depth, "depth"))
+        return _of_chain(chain, ask(chain.dimension), positive(tol, "tol"))
+    problem = Problem.of(
+        H,
+        model_space,
+        tol,
+        depth,
+        resources,
+        optional=optional,
+        depends_on=(depends_on, diagonal, start),
+    ).with_hints(diagonal, start)
+    request = ask(problem.space.dimension if problem.space else 0)
+    solver, outcome = eigenstates(problem, request, solver)
+    pairs, operator, space = outcome.pairs, problem.operator, problem.space
+    found = States(
+        outcome,
+        request,
+        solver,
+        pairs.states,
+        None,
+        pairs.amplitudes,
+        operator,
+        space,
+        True,
+        problem.traced,
+        problem.size,
+        problem.tol,
+    )
+    # With no model space, the weights are those in the usual random start.
+    random = RandomSpace(
+        problem.size, min(request.count or problem.size, problem.size, operator._block_width)
+    )
+    if not is_traced(H, model_space, outcome):
+        if space is None and not pairs.amplitudes.any():
+            found = found._replace(amplitudes=np.asarray(random.amplitudes(pairs.states)))
+        return found
+    found = found._replace(
+        operator=as_operator(H) if is_traced(H) else operator,
+        space=ModelSpace(model_space, problem.size) if is_traced(model_space) else space,
+    )
+    space = found.space or random
+    return _differentiable(found, cast(Operator, found.operator), space)
+
+
+def _of_chain(given: BlockChain, request: Request, tol: float) -> States:
+    chain, tangent = split_response(given)
+    differentiated = is_traced(given, request)
+    run = cast(LanczosRun | None, chain._run)
+    outcome = chain_eigenstates(chain, request, tol, vectors=not differentiated)
+    pairs, full_space = outcome.pairs, run is not None and not differentiated
+    operator, space = (run.problem.operator, run.space) if run and full_space else (None, None)
+    found = States(
+        outcome,
+        request,
+        "lanczos",
+        pairs.states,
+        None,
+        pairs.amplitudes,
+        operator,
+        space,
+        full_space,
+        is_traced(outcome),
+        chain.size,
+        tol,
+    )
+    if not differentiated:
+        return found
+    operator = chain_operator(chain, tangent)
+    first_rows = ModelSpace(np.arange(chain.dimension), operator.size)
+    return _differentiable(found, operator, first_rows)
+
+
+def _differentiable(found: States, operator: Operator, space: ModelSpace) -> States:
+    subspace, matrix = invariant_subspace(operator, found.outcome.pairs, found.tol, found.direct)
+    return found._replace(subspace=subspace, matrix=matrix, amplitudes=space.amplitudes(subspace))
+
+
+def shortfalls(found: States) -> list[str]:
+    """In words, why a result has not converged. Values must be known."""
+    outcome, pairs, notes = found.outcome, found.outcome.pairs, []
+    if not (pairs.converged.all() and outcome.complete):
+        counts = f"{np.sum(~pairs.converged)} of {len(pairs.converged)} levels"
+        if outcome.spans_all or (outcome.complete and not pairs.converged.all()):
+            notes.append(
+                f"not converged: rounding keeps {counts} from being told from their neighbours, "
+                "since H has elements that are huge against the spacing of its levels"
+            )
+        else:
+            where = "" if outcome.depth is None else f" at depth {outcome.depth}"
+            notes.append(
+                f"not converged{where}: {counts} miss the tolerance, and others may be missing; "
+                "allow a greater depth"
+            )
+    if outcome.undecided or not pairs.certain.all():
+        advice = "give no model space" if found.full_space else "pass H, or load the chain with it"
+        notes.append(
+            "a level whose weight in the model space is below rounding may belong among these, and "
+            f"it cannot be decided whether it is coupled: {advice}"
+        )
+    return notes

@@ -1,0 +1,196 @@
+"""Judging the chosen states by their true residuals. This alone sets ``converged``.
+
+With r = |H psi - E psi|, a level has converged if all of these hold:
+
+1. r meets the tolerance, which refers to the width of the whole spectrum.
+2. r is small against the distance to the next level, or is all rounding. A few huge elements make
+   the spectrum so wide that the first test alone would pass anything.
+3. Rounding is small against that distance, or against the energy itself.
+4. psi is not a mixture of a whole band of levels that the solver took for one.
+
+Rounding is set by the elements of H that psi touches, and not by the norm of H. One more product
+measures those, unless the tests pass with the most cautious guesses.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, epsilon, kernel, namespace
+from ..blocks import dots, gram, lengths, times_in_place
+from ..chain.ritz import degeneracy, norms
+from ..operators.layout import Layout
+from .request import Request
+from .select import Solution, gaps, rayleigh_ritz, resolution
+
+
+class Eigenstates(NamedTuple):
+    """Verified pairs, ascending. They carry no derivative.
+
+    Attributes:
+        states: shape (n, k), as the layout holds them; for a chain without vectors, in its basis.
+        resolved: whether tests 2 to 4 hold loosely, so that a derivative means something.
+        certain: false where another level, which may be coupled, would take this one's place.
+        rounding: levels closer than this are one multiplet.
+        errors: an estimate of the error of each energy.
+        isolation: the distance to the next level; for H_eff, to the next that was not chosen.
+        faint: whether the amplitude in P is near the noise of rounding.
+    """
+
+    energies: Array
+    states: Array
+    amplitudes: Array
+    residuals: Array
+    converged: Array
+    resolved: Array
+    certain: Array
+    rounding: Array
+    errors: Array
+    isolation: Array
+    faint: Array
+
+
+class _Measured(NamedTuple):
+    energies: Array
+    states: Array
+    amplitudes: Array
+    residuals: Array
+    overlap: Array  # sum_i |psi_i| |r_i|
+
+
+class _Local(NamedTuple):
+    """The size of H as each state sees it."""
+
+    norm: Any  # of the vector |H| |psi|
+    size: Any  # |psi| |H| |psi|
+    width: Any  # |psi| |H - E| |psi|
+
+
+def verify(
+    layout: Layout | None,
+    solution: Solution,
+    request: Request,
+    tol: float,
+    diagonal: Array | None = None,
+) -> Eigenstates:
+    """``layout`` multiplies by H. Without one, the residuals are those that the solver gave."""
+    pairs, norm = solution.selection.pairs, solution.scales.norm
+    if layout is None or solution.expand is None or not len(pairs.energies):
+        states = pairs.vectors if solution.expand is None else solution.expand(pairs.vectors)
+        given = _Measured(
+            pairs.energies, states, pairs.amplitudes, norms(pairs.leaks), 0 * pairs.energies
+        )
+        return _judged(given, _Local(norm, norm, norm), solution, tol)
+    xp, measured = layout.xp, None
+    if xp is np and diagonal is not None:
+        measured = _measure(layout, solution, request, solution.image)
+        heights = layout.place(diagonal[:, None])
+        width = np.asarray(_diagonal_width(measured.states, heights, measured.energies))
+        result = _judged(measured, _Local(0, norm, width), solution, tol)
+        if result.converged.all() and _far_above_rounding(result, solution):
+            return result
+        del result
+    if measured is None or solution.image is not None:
+        del measured
+        measured = _measure(layout, solution, request, None)
+    scrambled = _scrambled(measured.states, layout.random(1, seed=3))
+    local = _local_sizes(layout.multiply(scrambled), scrambled, measured.states, measured.energies)
+    return _judged(measured, _Local(*map(xp.asarray, local)), solution, tol)
+
+
+def _measure(layout: Layout, solution: Solution, request: Request, image: Any) -> _Measured:
+    assert solution.expand is not None
+    xp, pairs = layout.xp, solution.selection.pairs
+    states, amplitudes = solution.expand(pairs.vectors), pairs.amplitudes
+    product = layout.multiply(states) if image is None else image(pairs.vectors)
+    if request.spanning and image is None:  # a solver may have mixed levels that it took for one
+        rotation = rayleigh_ritz(xp.asarray(gram(states, product)))[1]
+        states, product = (times_in_place(x, rotation) for x in (states, product))
+        amplitudes = amplitudes @ rotation
+    guesses = pairs.energies.astype(pairs.rounding.dtype)
+    energies, residuals, overlap = map(xp.asarray, _residuals(product, states, guesses))
+    return _Measured(energies, states, amplitudes.astype(states.dtype), residuals, overlap)
+
+
+def _spacings(solution: Solution) -> tuple[Array, Array]:
+    """The neighbours have the solver's energies, so distances are measured from those."""
+    (pairs, _, _, levels, outside, *_), norm = solution.selection, solution.scales.norm
+    return gaps(pairs.energies, pairs.rounding, levels, outside, norm)
+
+
+def _far_above_rounding(result: Eigenstates, solution: Solution) -> bool:
+    """Whether errors of eps |H| are too small to matter to the energies, or to the first test."""
+    eps, norm = epsilon(result.rounding.dtype), solution.scales.norm
+    return bool((eps**0.5 * norm <= _spacings(solution)[0]).all())
+
+
+def _judged(measured: _Measured, local: _Local, solution: Solution, tol: float) -> Eigenstates:
+    selection, scales = solution.selection, solution.scales
+    pairs, xp = selection.pairs, namespace(selection.pairs)
+    real = pairs.rounding.dtype
+    energies, states, amplitudes, residuals, overlap = measured
+    eps, (spacing, isolation) = epsilon(real), _spacings(solution)
+
+    inverse_gap = 1 / xp.where(isolation > 0, isolation, 1)
+    errors = eps * local.size + xp.minimum(residuals, overlap) ** 2 * inverse_gap
+    sharp = (errors <= max(eps**0.2, tol) * spacing) | (
+        errors <= eps ** (2 / 3) * xp.minimum(abs(energies), scales.width)
+    )
+    # An error from outside the band lies mostly in other rows than psi, or is of second order.
+    outside = 1e4 * residuals**2 * inverse_gap + 256 * eps * xp.minimum(local.size, local.norm)
+    one_level = overlap <= max(1e-3, tol**0.5) * local.width + outside
+    sound = selection.present & sharp & one_level
+    at_rounding = residuals <= 256 * eps * local.norm
+    resolved = sound & (at_rounding | (residuals <= resolution(spacing, isolation, max(tol, 1e-4))))
+    converged = sound & (at_rounding | (residuals <= resolution(spacing, isolation, tol)))
+    converged &= residuals <= scales.residual_limit(tol, real)
+
+    rounding = xp.maximum(degeneracy(xp.asarray(local.size, real)), 4 * residuals)
+    result = Eigenstates(
+        xp.where(selection.present, energies, np.nan),
+        states,
+        amplitudes,
+        xp.where(selection.present, residuals, np.inf),
+        converged,
+        resolved,
+        selection.certain,
+        xp.minimum(pairs.rounding, rounding),
+        errors + residuals**2 * inverse_gap,
+        isolation,
+        norms(amplitudes) < 1e3 * pairs.noise,
+    )
+    order = xp.argsort(result.energies, stable=True)  # a multiplet may have changed its order
+    if xp is np and (np.diff(order) > 0).all():
+        return result
+    return Eigenstates(*(field[..., order] for field in result))
+
+
+@kernel(reuse=0)
+def _residuals(product: Array, states: Array, guesses: Array) -> tuple[Array, Array, Array]:
+    """The Rayleigh quotients, the norms of the residuals, and sum_i |psi_i| |residual_i|."""
+    product -= states * guesses
+    shifts = dots(states, product)
+    product -= states * shifts
+    return guesses + shifts, lengths(product), dots(abs(states), abs(product))
+
+
+@kernel()
+def _diagonal_width(states: Array, diagonal: Array, energies: Array) -> Array:
+    """The diagonal's part of |psi| |H - E| |psi|."""
+    return dots(states, abs(diagonal.T - energies[:, None]).T * states)
+
+
+@kernel()
+def _scrambled(states: Array, noise: Array) -> Array:
+    """Each row with a random sign and size, so that the terms of a product do not cancel."""
+    return states * (noise + states.__array_namespace__().sign(noise) / 2)
+
+
+@kernel(reuse=0)
+def _local_sizes(
+    product: Array, scrambled: Array, states: Array, energies: Array
+) -> tuple[Array, Array, Array]:
+    sizes = abs(states)
+    norm, size = lengths(product), dots(sizes, abs(product))
+    product -= scrambled * energies
+    return norm, size, dots(sizes, abs(product))

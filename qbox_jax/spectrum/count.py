@@ -1,0 +1,41 @@
+"""Counting the levels of a chain."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import is_traced, numeric, warn
+from ..chain.block_chain import BlockChain, require_chain
+from ..errors import ConvergenceWarning, InputError
+from ..solvers.lanczos import given_chain
+from ..solvers.request import Request
+
+_TOLERANCE = 1e-6
+"""A count needs each level placed, and not known to many digits."""
+
+
+def count_levels(chain: BlockChain, E: Any) -> np.ndarray:
+    """How many levels lie below each real energy: those that `solve` returns for the chain.
+
+    It warns if the chain is too short to know, since the count is then only a lower bound.
+    """
+    if is_traced(require_chain(chain), E):
+        raise InputError("count_levels runs outside jit, vmap and grad")
+    energies = numeric(E, "the energy")
+    if energies.dtype.kind == "c":
+        raise InputError("levels are counted below real energies, not complex ones")
+    highest = float(energies.max()) if energies.size else -np.inf
+    selection = given_chain(chain, Request(window=(-np.inf, highest)), _TOLERANCE).selection
+    if selection.excess > 2 and not chain.exhausted:
+        warn(
+            f"the levels up to {highest:.8g} have not converged at depth {chain.depth}, so there "
+            "may be more of them: extend the chain",
+            ConvergenceWarning,
+        )
+    if selection.undecided:
+        warn(
+            f"{selection.undecided} levels have a weight in the model space below rounding, and it "
+            "cannot be decided whether they are coupled; they are not counted: load the chain with H",
+            ConvergenceWarning,
+        )
+    return np.searchsorted(selection.pairs.energies, energies)
