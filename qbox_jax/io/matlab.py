@@ -116,10 +116,11 @@ def _read_variable(data: memoryview, shape: tuple[int, ...], order: str) -> Matr
     suspect = sparse and flags & _LOGICAL_FLAG and arrays[0].kind == 9
     if suspect and arrays[0].size < 8 * int(_numbers(parts[1], order)[-1]):
         arrays = [arrays[0]._replace(kind=2)]
-    values = _numbers(arrays[0], order).copy()
-    if flags & _COMPLEX_FLAG:
-        values = values.astype(np.result_type(values, np.complex64))
-        values.imag = _numbers(arrays[1], order).reshape(values.shape)
+    # Each part is stored in the smallest type that holds it, so neither type need hold the other.
+    real, *imaginary = (_numbers(part, order) for part in arrays)
+    values = real.astype(complex) if imaginary else real.copy()
+    if imaginary:
+        values.imag = imaginary[0].reshape(values.shape)
     if not sparse:
         return values.reshape(shape, order="F")
     indices, starts = (_numbers(part, order) for part in parts[:2])
