@@ -1,0 +1,62 @@
+"""The device in use, and how much memory it has."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+import jax
+import psutil
+
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
+
+
+def current_device() -> jax.Device:
+    """The device on which JAX puts new arrays, which ``jax.default_device`` can change."""
+    chosen = jax.default_device.value
+    if chosen is None or isinstance(chosen, str):  # a string names a platform
+        return jax.local_devices(backend=chosen)[0]
+    return chosen
+
+
+def device_memory(device: jax.Device | None = None) -> float:
+    """The bytes that a device can hold; by default, the device in use.
+
+    An accelerator reports its own limit. A CPU, or a device that reports none, has the host's
+    physical memory, or the limit of this process's cgroup (as set by Slurm or Docker) if that is
+    smaller. Unlike the free memory, the result is the same in every run.
+    """
+    device = current_device() if device is None else device
+    if device.platform != "cpu" and (limit := (device.memory_stats() or {}).get("bytes_limit")):
+        return float(limit)
+    return min([float(psutil.virtual_memory().total), *map(_limit_in, _limit_files())])
+
+
+def _limit_files() -> Iterator[Path]:
+    """The files that may limit this process: those of its cgroup and of every parent.
+
+    A container often mounts its own cgroup as the root, so the deeper folders need not exist.
+    """
+    for line in _read(_MEMBERSHIP).splitlines():
+        controllers, _, group = line.partition(":")[2].partition(":")
+        if not controllers:  # version 2
+            mount, name = _CGROUPS, "memory.max"
+        elif "memory" in controllers.split(","):  # version 1
+            mount, name = _CGROUPS / controllers, "memory.limit_in_bytes"
+        else:
+            continue
+        path = PurePosixPath(group.lstrip("/"))
+        if ".." not in path.parts:  # else the cgroup lies outside the tree that is mounted here
+            yield from (mount / folder / name for folder in (path, *path.parents))
+
+
+def _limit_in(file: Path) -> float:
+    text = _read(file).strip()
+    return float(text) if text.isdecimal() else math.inf  # "max" means no limit
+
+
+def _read(file: Path) -> str:
+    try:
+        return file.read_text(errors="surrogateescape")
+    except OSError:
+        return ""
