@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..errors import InputError
 from .bonds import Bonds, checked_bonds
 from .model import (
     Model,
+    Numbers,
     Tables,
     Terms,
     assemble,
@@ -22,9 +24,9 @@ from .model import (
 
 
 def transmons(
-    frequencies: Array,
-    anharmonicities: Array,
-    couplings: Mapping[tuple[int, int], Array],
+    frequencies: Numbers,
+    anharmonicities: Numbers,
+    couplings: Mapping[tuple[int, int], Array | float],
     levels: int | Sequence[int] = 3,
     *,
     qubits: Sequence[int] | None = None,
@@ -60,14 +62,14 @@ def transmons(
     return assemble(_tables, structure, diagonal, namespace(g).repeat(g, len(steps)))
 
 
-def _levels(given: Array, modes: int) -> tuple[int, ...]:
+def _levels(given: Any, modes: int) -> tuple[int, ...]:
     counts = [given] * modes if is_traced(given) or not np.ndim(given) else given
     if len(counts) != modes:
         raise InputError(f"levels must be one number, or one for each mode ({modes})")
     return tuple(whole_number(count, "levels", 2) for count in counts)
 
 
-def _qubits(given: Array, modes: int) -> tuple[int, ...]:
+def _qubits(given: Sequence[int] | None, modes: int) -> tuple[int, ...]:
     if given is None:
         return tuple(range(modes))
     if is_traced(given) or np.ndim(given) != 1:

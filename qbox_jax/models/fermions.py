@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, on_device, whole_number
+from ..arrays import on_device, whole_number
 from ..errors import InputError
 from .bonds import Bonds, checked_bonds, exchanges, occupations
 from .model import (
     Model,
+    Numbers,
     Tables,
     Terms,
     assemble,
@@ -22,10 +23,10 @@ from .model import (
 
 def hubbard(
     bonds: Any,
-    t: Array = 1.0,
-    U: Array = 0.0,
+    t: Numbers = 1.0,
+    U: Numbers = 0.0,
     *,
-    potentials: Array = 0.0,
+    potentials: Numbers = 0.0,
     particles: tuple[int, int] | None = None,
     sites: int | None = None,
 ) -> Model:

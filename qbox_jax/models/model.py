@@ -2,8 +2,8 @@
 
 import bisect
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,9 @@ from jax import lax
 from ..arrays import Array, floating, is_traced, numeric, on_device
 from ..errors import InputError
 from ..operators.operator import Operator
+
+Numbers: TypeAlias = float | Sequence[float] | Array
+"""One value for all sites or bonds, or one for each."""
 
 _FUSED_TERMS = 32
 """So many terms share one pass over the block. More would only take longer to compile."""

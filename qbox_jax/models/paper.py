@@ -5,8 +5,10 @@ import numpy as np
 from ..arrays import Array, whole_number
 
 
-def suzuki(n: int = 100, alpha: Array = 1.2, beta: Array = 0.2, gamma: Array = 1.4) -> Array:
-    """H_ij = (alpha i + beta i^2) delta_ij + gamma x_ij, with i and j counted from 1.
+def suzuki(
+    n: int = 100, alpha: Array | float = 1.2, beta: Array | float = 0.2, gamma: Array | float = 1.4
+) -> Array:
+    """H_ij = (alpha i + beta i^2) delta_ij + gamma x_ij, with i and j counted from 1: Eq. (VI.19).
 
     The pseudo-random x_ij = 2 frac(sqrt(sqrt(2) (i + j))) - 1 lie in [-1, 1). The result has shape
     (n, n) and is differentiable in the three parameters.

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, is_traced, numeric, on_device
+from ..arrays import is_traced, numeric, on_device
 from ..errors import InputError
 from .bonds import Bonds, checked_bonds, exchanges, occupations
 from .model import (
     Model,
+    Numbers,
     Tables,
     Terms,
     assemble,
@@ -22,10 +23,10 @@ from .model import (
 
 def heisenberg(
     bonds: Any,
-    J: Array = 1.0,
+    J: Numbers = 1.0,
     *,
-    anisotropy: Array = 1.0,
-    fields: Array = 0.0,
+    anisotropy: Numbers = 1.0,
+    fields: Numbers = 0.0,
     sz: float | None = None,
     sites: int | None = None,
 ) -> Model:

@@ -150,7 +150,7 @@ def _labelled(
     operators = [spin_squared(orbits), *([isospin_squared(orbits)] if has_isospin else [])]
     images = [np.asarray(H.with_interaction(one) @ states) for one in operators]
     energies, rotation = spectrum.energies, np.eye(states.shape[1], dtype=states.dtype)
-    rounding = 1e3 * np.finfo(states.dtype).eps * abs(energies).max()
+    rounding = 1e3 * np.finfo(states.dtype).eps * np.abs(energies).max()
     groups = multiplets(energies, min(2 * spectrum.residuals.max(), 1e-6) + rounding)
     ranking = sum(states.T @ image / 997**k for k, image in enumerate(images))
     for group in np.flatnonzero(np.bincount(groups) > 1):

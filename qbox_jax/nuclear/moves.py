@@ -12,7 +12,7 @@ from .species import words_with
 class Moves(NamedTuple):
     """A signed gather. A sign of 0 marks padding, or a state that is taken."""
 
-    index: Array
+    source: Array
     sign: Array
 
     @classmethod
@@ -22,7 +22,7 @@ class Moves(NamedTuple):
     def write(self, place: tuple[int | slice, ...], part: "Moves") -> None:
         """Fill the first corner of a place."""
         corner = tuple(map(slice, part.sign.shape))
-        self.index[place][corner] = np.where(part.sign, part.index, 0)
+        self.source[place][corner] = np.where(part.sign, part.source, 0)
         self.sign[place][corner] = part.sign
 
 

@@ -28,27 +28,29 @@ def apply(params: Any, block: Array) -> Array:
 def _add_on_host(total: Array, block: Array, values: Array, tiles: Tiles) -> Array:
     """All the tiles of a kind go at once."""
     for kind in range(tiles.kind[-1] + 1):
-        mine = slice(*tiles.kind.searchsorted([kind, kind + 1]))
-        rows = Moves(*(np.hstack(x[mine]) for x in tiles.rows))
+        mine = slice(*np.searchsorted(tiles.kind, [kind, kind + 1]))
+        rows = Moves(*(np.hstack(list(x[mine])) for x in tiles.rows))
         terms = _terms(block, values, tiles.action, kind, rows)
         for column, part in zip(total.T, terms.T, strict=True):
-            np.add.at(column, rows.index.ravel(), part)
+            np.add.at(column, rows.source.ravel(), part)
     return total
 
 
 def _add_compiled(total: Array, block: Array, values: Array, tiles: Tiles) -> Array:
     # Reverse mode makes each tile again, rather than keeping them all.
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def add(total: Array, tile: tuple[Array, Moves]) -> tuple[Array, None]:
+    def add(total: jax.Array, tile: tuple[Array, Moves]) -> tuple[jax.Array, None]:
         terms = _terms(block, values, tiles.action, *tile)
-        return total.at[tile[1].index.ravel()].add(terms, mode="promise_in_bounds"), None
+        return total.at[tile[1].source.ravel()].add(terms, mode="promise_in_bounds"), None
 
     return lax.scan(add, total, (tiles.kind, tiles.rows))[0]
 
 
-def _terms(block: Array, values: Array, action: Pattern | Pairs, kind: Array, rows: Moves) -> Array:
+def _terms(
+    block: Array, values: Array, action: Pattern | Pairs, kind: Array | int, rows: Moves
+) -> Array:
     """What spectators of one kind add to their rows."""
-    lines = _gather(block, rows).reshape(len(rows.index), -1)
+    lines = _gather(block, rows).reshape(len(rows.source), -1)
     if isinstance(action, Pattern):
         lines = compressed_rows((values[kind], action.columns[kind], action.starts[kind]), lines)
     else:
@@ -62,16 +64,16 @@ def _through_pairs(lines: Array, matrices: Array, remove: Moves, restore: Moves)
     if isinstance(lines, np.ndarray):
         return _gather(scattered, restore).sum(axis=0)
 
-    def add(summed: Array, way: Moves) -> tuple[Array, None]:
+    def add(summed: jax.Array, way: Moves) -> tuple[jax.Array, None]:
         return summed + _gather(scattered, way), None
 
     return lax.scan(add, jax.numpy.zeros_like(lines), restore, unroll=_FUSED_WAYS)[0]
 
 
-def _gather(source: Array, moves: Moves) -> Array:
-    if isinstance(source, np.ndarray):
-        return source.take(moves.index, axis=0) * moves.sign[..., None]
-    layout = lax.GatherDimensionNumbers((moves.index.ndim,), (0,), (0,))
-    window = 1, source.shape[1]
-    taken = lax.gather(source, moves.index[..., None], layout, window, mode="promise_in_bounds")
+def _gather(array: Array, moves: Moves) -> Array:
+    if isinstance(array, np.ndarray):
+        return array.take(moves.source, axis=0) * moves.sign[..., None]
+    layout = lax.GatherDimensionNumbers((moves.source.ndim,), (0,), (0,))
+    window = 1, array.shape[1]
+    taken = lax.gather(array, moves.source[..., None], layout, window, mode="promise_in_bounds")
     return taken * moves.sign[..., None]

@@ -202,9 +202,10 @@ class _Solver:
             self.notes.append(f"channel {_name(*key)}: {warning.message}")
             warn(self.notes[-1], warning.category)
         smallest = float(found.smallest_singular_value)
-        self.channels.append(Channel(*key, len(H), found.energies, found.weights, smallest))
+        energies, weights = np.asarray(found.energies), np.asarray(found.weights)
+        self.channels.append(Channel(*key, len(H), energies, weights, smallest))
         self.converged &= bool(found.converged)
-        return found.matrix
+        return np.asarray(found.matrix)
 
 
 def _lowest(H: np.ndarray, space: list[int]) -> list[int] | str:

@@ -30,11 +30,11 @@ def built_in(name: str) -> Interaction:
 def surface_delta(
     orbits: str | Sequence[str],
     *,
-    isoscalar: Array = 1.0,
-    isovector: Array = 1.0,
-    B: Array = 0.0,
-    C: Array = 0.0,
-    energies: Array = None,
+    isoscalar: Array | float = 1.0,
+    isovector: Array | float = 1.0,
+    B: Array | float = 0.0,
+    C: Array | float = 0.0,
+    energies: Array | Sequence[float] | None = None,
     core: tuple[int, int] = (0, 0),
 ) -> Interaction:
     """V = -4 pi A_T delta(Omega_12) + B tau_1 . tau_2 + C. The numbers, in MeV, may be traced.
@@ -60,8 +60,8 @@ def surface_delta(
 def pairing(
     orbits: str | Sequence[str],
     *,
-    strength: Array = 1.0,
-    energies: Array = None,
+    strength: Array | float = 1.0,
+    energies: Array | Sequence[float] | None = None,
     core: tuple[int, int] = (0, 0),
 ) -> Interaction:
     """Isovector pairing: <aa; 0|V|cc; 0> = -G sqrt((j_a + 1/2)(j_c + 1/2)) for pp, nn and pn.
@@ -103,7 +103,9 @@ def _at_one_point(a: Orbit, b: Orbit, J: int) -> np.ndarray:
     return (-1) ** (a.n + b.n) * size * np.array([opposite * (1 - odd), opposite * odd, aligned])
 
 
-def _without_forces(names: str | Sequence[str], energies: Array, core: Any) -> Interaction:
+def _without_forces(
+    names: str | Sequence[str], energies: Array | Sequence[float] | None, core: Any
+) -> Interaction:
     listed = split_names(names)
     places: dict[Orbit, int] = {}
     for place, name in enumerate(listed):

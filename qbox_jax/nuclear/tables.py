@@ -126,11 +126,11 @@ class _Builder:
 
     def _kind(self, spectators: np.ndarray, charges: np.ndarray) -> _Kind:
         outer = self.outer.put_back(np.arange(len(self.outer.masks)), spectators)
-        made = np.where(outer.sign, self.outer.kinds[outer.index], -1).max(axis=1)
+        made = np.where(outer.sign, self.outer.kinds[outer.source], -1).max(axis=1)
         exists = self.partners[made][:, self.inner.kinds] & (made >= 0)[:, None]
         line = (exists.cumsum(dtype=np.int32) - 1).reshape(exists.shape)
         move, word = np.nonzero(exists)
-        rows = self.basis.rows(*[outer.index[move], word[:, None]][self.order])
+        rows = self.basis.rows(*[np.asarray(outer.source)[move], word[:, None]][self.order])
         sector, remove = self.basis.sector, []
         for members, added in zip(self.blocks, self.block_charges, strict=True):
             two_m, parity = (sector.two_m, sector.parity < 0) - charges[:2] - added
@@ -149,7 +149,7 @@ class _Builder:
         for k, kind in enumerate(kinds):
             for moves, place in zip(kind.remove, self.places, strict=True):
                 remove.write((k, *place), moves)
-            index, sign = remove.index[k].ravel(), remove.sign[k].ravel()
+            index, sign = remove.source[k].ravel(), remove.sign[k].ravel()
             used = np.flatnonzero(sign)
             slots = used[np.argsort(index[used], kind="stable")].reshape(-1, self.ways).T
             restore.write((k,), Moves(slots, sign[slots]))
