@@ -82,6 +82,10 @@ def test_every_method_gives_the_dense_q_box(matrix, place):
         assert_allclose(
             qj.qbox(chain, energy, method), exact, atol=1e-10 * max(norm(exact), norm(matrix))
         )
+        # Off the real axis no pivot is singular, so each recursion can run alone.
+        lifted = energy + 0.05j * norm(matrix)
+        alone = qj.qbox(chain, lifted, method, fallback=False)
+        assert_allclose(alone, exact_qbox(matrix, 2, lifted), atol=1e-10 * norm(matrix))
 
 
 @SEEDED

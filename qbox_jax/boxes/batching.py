@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,12 @@ import numpy as np
 from jax import lax
 
 from ..arrays import Array, is_traced, numeric
+from ..devices import current_device, device_memory
+from . import sizes
 
-Batched = Callable[[Array], Any]
-"""A function from energies (m,) to a pytree of arrays whose first axis is m."""
+# Pytrees of arrays whose first axis runs over the energies.
+X = TypeVar("X")
+Y = TypeVar("Y")
 
 
 def as_energies(energies: Any, precision: np.dtype) -> Array:
@@ -23,18 +26,35 @@ def as_energies(energies: Any, precision: np.dtype) -> Array:
     return array.astype(np.result_type(real, np.complex64) if array.dtype.kind == "c" else real)
 
 
-def shaped(values: Any, shape: tuple[int, ...]) -> Any:
+def shaped(values: Y, shape: tuple[int, ...]) -> Y:
     """Give the first axis of each result the shape that the energies had."""
-    if len(shape) == 1:
+    if len(shape) == 1:  # reshaping a JAX array would copy it
         return values
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), values)
 
 
-def _blank(example: Any, count: int) -> Any:
+def on_cpu() -> bool:
+    return current_device().platform == "cpu"
+
+
+def chunk_length(for_cpu: int, workspace: int, *inputs: Array) -> int:
+    """How many energies to take at a time, if each needs ``workspace`` numbers like the inputs.
+
+    A CPU takes what suits its cache, and an accelerator the largest power of two that fits.
+    JAX traces anew for each default device, so this may be called inside a compiled function.
+    """
+    if on_cpu():
+        return for_cpu
+    each = max(workspace, 1) * jnp.result_type(*inputs).itemsize
+    fitting = int(sizes.ACCELERATOR_FRACTION * device_memory() / each)
+    return 1 << max(fitting.bit_length() - 1, 0)
+
+
+def _zeros(example: Y, count: int) -> Y:
     return jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), example)
 
 
-def _write(whole: Any, part: Any, start: Array) -> Any:
+def _write(whole: Y, part: Y, start: Array) -> Y:
     return jax.tree.map(lambda x, y: lax.dynamic_update_slice_in_dim(x, y, start, 0), whole, part)
 
 
@@ -42,39 +62,38 @@ _write_in_place = jax.jit(_write, donate_argnums=0)
 
 
 @functools.partial(jax.jit, donate_argnums=0)
-def _scatter(whole: Any, part: Any, index: Array) -> Any:
+def _scatter(whole: Y, part: Y, index: Array) -> Y:
     return jax.tree.map(lambda x, y: x.at[index].set(y), whole, part)
 
 
-def in_chunks(function: Batched, energies: Array, chunk: int) -> Any:
-    """A compiled loop over chunks. The last one overlaps its neighbour, so nothing is padded."""
-    count = len(energies)
-    if count <= chunk:
-        return function(energies)
-    function = jax.jit(function)  # traced once, for its shapes and for the loop
-
-    def step(whole: Any, start: Array) -> tuple[Any, None]:
-        return _write(
-            whole, function(lax.dynamic_slice_in_dim(energies, start, chunk)), start
-        ), None
-
-    starts = np.minimum(np.arange(0, count, chunk), count - chunk)
-    return lax.scan(step, _blank(jax.eval_shape(function, energies[:chunk]), count), starts)[0]
+def starts(count: int, length: int) -> np.ndarray:
+    """Where pieces of one length begin. The last overlaps its neighbour, so nothing is padded."""
+    return np.minimum(np.arange(0, count, length), count - length)
 
 
-def segment_length(dimension: int) -> int:
-    """How many energies have d x d results of about 16 MB."""
-    return max(2**21 >> (dimension**2 - 1).bit_length(), 16)
+def in_chunks(function: Callable[[X], Y], inputs: X, length: int) -> Y:
+    """Apply a function to ``length`` energies at a time, in a compiled loop."""
+    count = len(jax.tree.leaves(inputs)[0])
+    if count <= length:
+        return function(inputs)
+
+    @jax.jit  # traced once, for its shapes and for the loop
+    def chunk(start: Array) -> Y:
+        return function(jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, length), inputs))
+
+    first = starts(count, length)
+    empty = _zeros(jax.eval_shape(chunk, first[0]), count)
+    return lax.scan(lambda whole, k: (_write(whole, chunk(k), k), None), empty, first)[0]
 
 
-def in_threads(function: Callable[[Any], Any], items: Iterable[Any], threads: int) -> Iterator[Any]:
-    """``map``, side by side. JAX keeps its settings for each thread, so they are handed on."""
+def in_threads(function: Callable[[X], Y], items: Iterable[X], threads: int) -> Iterator[Y]:
+    """``map`` in parallel. JAX's settings belong to a thread, so each is given the caller's."""
     if threads == 1:
         yield from map(function, items)
         return
     device, double = jax.default_device.value, jax.enable_x64.value
 
-    def run(item: Any) -> Any:
+    def run(item: X) -> Y:
         with jax.default_device(device), jax.enable_x64(double):
             return jax.block_until_ready(function(item))
 
@@ -82,44 +101,38 @@ def in_threads(function: Callable[[Any], Any], items: Iterable[Any], threads: in
         yield from pool.map(run, items)
 
 
-def in_segments(function: Batched, energies: Array, length: int, threads: int = 1) -> Any:
-    """The same loop in Python, for a function that plans its work or fills only one core."""
+def in_segments(
+    function: Callable[[Array], Y], energies: Array, length: int, threads: int = 1
+) -> Y:
+    """`in_chunks` as a Python loop, for a function that reads its energies or fills one core."""
     count = len(energies)
-    if count <= length or is_traced(energies):
-        return in_chunks(function, energies, length)
-    whole, starts = None, np.minimum(np.arange(0, count, length), count - length)
-    parts = in_threads(function, (energies[start : start + length] for start in starts), threads)
-    for start, part in zip(starts, parts, strict=True):
-        whole = _write_in_place(_blank(part, count) if whole is None else whole, part, start)
+    if count <= length:
+        return function(energies)
+    whole, first = None, starts(count, length)
+    parts = in_threads(function, (energies[start : start + length] for start in first), threads)
+    for start, part in zip(first, parts, strict=True):
+        whole = _write_in_place(_zeros(part, count) if whole is None else whole, part, start)
+    assert whole is not None
     return whole
 
 
-def repaired(values: Any, doubtful: Array, energies: Array, careful: Batched, length: int) -> Any:
-    """Replace the values at doubtful energies by those of a slower, more careful method."""
-    if is_traced(values, doubtful):
+def redone(
+    values: Y, inaccurate: Array, energies: Array, fallback: Callable[[Array], Y], length: int
+) -> Y:
+    """Replace the inaccurate values by those of a fallback, ``length`` energies at a time."""
+    if is_traced(values, inaccurate):  # which energies is not known, so all or none are redone
 
         def choose(new: Array, old: Array) -> Array:
-            return jnp.where(doubtful.reshape(-1, *[1] * (old.ndim - 1)), new, old)
+            return jnp.where(inaccurate.reshape(-1, *[1] * (old.ndim - 1)), new, old)
 
-        def redo() -> Any:
-            return jax.tree.map(choose, careful(energies), values)
+        def redo() -> Y:
+            return jax.tree.map(choose, fallback(energies), values)
 
-        return lax.cond(doubtful.any(), redo, lambda: values)
-    index = np.flatnonzero(doubtful)
-    # Few distinct lengths mean few compilations.
+        return lax.cond(inaccurate.any(), redo, lambda: values)
+    index = np.flatnonzero(inaccurate)
+    # Each length is compiled, so it is rounded up to a power of two.
     length = min(length, 1 << max(len(index) - 1, 0).bit_length())
     for start in range(0, len(index), length):
         part = index[np.minimum(np.arange(start, start + length), len(index) - 1)]
-        values = _scatter(values, careful(energies[part]), part)
+        values = _scatter(values, fallback(energies[part]), part)
     return values
-
-
-def taylor(function: Callable[[Array], tuple[Any, Any]], energy: Array, order: int) -> Any:
-    """(f, f', ..., f^(order) / order!) by forward-mode autodiff, with f's second result."""
-    if order == 0:
-        value, extra = function(energy)
-        return (value,), extra
-    lower, slopes, extra = jax.jvp(
-        lambda e: taylor(function, e, order - 1), (energy,), (jnp.ones_like(energy),), has_aux=True
-    )
-    return (*lower, jax.tree.map(lambda x: x / order, slopes[-1])), extra

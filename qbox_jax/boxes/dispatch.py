@@ -2,118 +2,124 @@
 
 import functools
 import os
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from ..arrays import Array, epsilon, is_traced, one_of
+from ..arrays import Array, is_traced, one_of
 from ..chain.block_chain import BlockChain, live_states
-from ..linalg import inverse
+from ..errors import InputError
+from . import sizes
 from .appendix import appendix_a, appendix_b
-from .batching import in_chunks, in_segments, repaired, segment_length, taylor
-from .frames import swept_frame
+from .batching import chunk_length, in_chunks, in_segments, on_cpu, redone
+from .blocks import Block, Elementwise, EnergyLast
+from .frames import swept_qbox
 from .near_far import pole_sum
-from .pole_sum import poles_of
-from .recursions import Links, ascending_series, continued_fraction
-from .small import Lanes, Scalars, Small
+from .pole_sum import Poles, plain_sum, poles_of
+from .recursions import Links, ascending_series, continued_fraction, taylor
 
 METHODS = ("auto", "continued_fraction", "vertex", "poles")
 
-_GROWTH_LIMITS = {"continued_fraction": (3e3, 30.0, 8.0), "vertex": (60.0, 15.0, 6.0)}
+GROWTH_LIMITS = {"continued_fraction": (3e3, 30.0, 8.0), "vertex": (60.0, 15.0, 6.0)}
 """Up to this growth a recursion keeps Q, Q1 and Q2 to 1e-10; on the paper's model, to 2e-11."""
-_LANES = range(3, 7)
-"""The dimensions at which putting the energies on the last axis is fastest."""
-_MOST_POLES = 12_000
-"""Diagonalising more would take over 3 GB."""
 
 
-def chunk_length(dimension: int) -> int:
-    """How many energies to ``vmap`` at a time, so that the working set stays in the cache."""
-    return 1024 if dimension <= 2 else max(8, min(256, 2**16 // dimension**2))
+class Route(NamedTuple):
+    """How one call computes Q. It is chosen once, by `choose_route`."""
+
+    method: str  # never "auto"
+    fallback: bool = True  # whether a stable method takes over where a recursion lost digits
+    appendix: bool = False  # whether the derivatives come from the appendices, not from autodiff
+    traced: bool = False  # whether the chain or the energies are unknown to Python
 
 
-def poles_are_cheaper(chain: BlockChain, count: int, effort: float = 1) -> bool:
-    """Whether one diagonalisation costs less than ``effort`` recursions for each energy.
+def choose_route(
+    chain: BlockChain, energies: Array, method: str, fallback: bool, via: str = "autodiff"
+) -> Route:
+    """Check the caller's options, and replace ``"auto"`` by a method."""
+    if not isinstance(fallback, bool | np.bool_):
+        raise InputError(f"fallback must be True or False, and static under jit, not {fallback!r}")
+    appendix = one_of(via, ("autodiff", "appendix"), "via") == "appendix"
+    if one_of(method, METHODS, "method") == "auto":
+        poles = fallback and not appendix and _poles_are_cheaper(chain, energies.size)
+        method = "poles" if poles else "continued_fraction"
+    return Route(method, bool(fallback), appendix, is_traced(chain, energies))
 
-    The times, in seconds, were measured on two CPU cores; only their ratio matters.
-    """
+
+def _poles_are_cheaper(chain: BlockChain, recursions: int) -> bool:
+    """Whether one diagonalisation of the chain costs less than so many recursions."""
     if "poles" in chain._cache:
         return True
-    size, traced = chain.dimension, is_traced(chain)
-    states = min(chain.size, chain.depth * size) if traced else int(live_states(chain).sum())
-    recursions = effort * count * chain.depth * (1e-8 * size**2 + 1e-9 * size**3)
-    compiling = 0 if traced else 1
-    return states <= _MOST_POLES and 1e-10 * states**3 + 1e-7 * states**2 < recursions + compiling
+    size, seconds = chain.dimension, sizes.recursion_seconds(chain.dimension, chain.depth)
+    if is_traced(chain):
+        states, budget = min(chain.size, chain.depth * size), recursions * seconds
+    else:
+        states, budget = int(live_states(chain).sum()), recursions * seconds + sizes.COMPILE_SECONDS
+    return states <= sizes.MOST_POLES and sizes.diagonalisation_seconds(states) < budget
 
 
-def choose_method(chain: BlockChain, method: str, count: int) -> str:
-    if one_of(method, METHODS, "method") != "auto":
-        return method
-    return "poles" if poles_are_cheaper(chain, count) else "continued_fraction"
+def stable_source(chain: BlockChain, count: int) -> Poles | BlockChain:
+    """The cheaper stable way to so many energies: the poles, or the chain for a pivoted sweep."""
+    cheap = not is_traced(chain) and _poles_are_cheaper(chain, sizes.STABLE_SWEEP_COST * count)
+    return poles_of(chain) if cheap else chain
 
 
-def expansion(
-    chain: BlockChain, energies: Array, order: int, method: str, appendix: bool = False
-) -> tuple[Array, ...]:
-    """Q and its Taylor coefficients up to ``order``, at energies (m,), by a named method."""
-    if method == "poles":
-        return pole_sum(poles_of(chain), energies, order)
-    values, doubtful = recursion(chain, energies, order, method, appendix)
+def segment_length(chain: BlockChain, energies: Array) -> int:
+    """How many energies may have their Q, Q1 and Q2 in memory as an intermediate result."""
+    size = chain.dimension
+    return chunk_length(sizes.result_segment(size), 24 * size**2, chain.diagonal, energies)
 
-    def careful(some: Array) -> tuple[Array, ...]:
-        if not is_traced(chain) and poles_are_cheaper(chain, len(some), effort=10):
-            return pole_sum(poles_of(chain), some, order)
-        return _pivoted(chain, some, order)
 
-    return repaired(values, doubtful, energies, careful, segment_length(chain.dimension))
+def expansion(chain: BlockChain, energies: Array, order: int, route: Route) -> tuple[Array, ...]:
+    """The Taylor coefficients of Q up to an order, at energies (m,)."""
+    sum_poles = plain_sum if route.traced else pole_sum
+    if route.method == "poles":
+        return sum_poles(poles_of(chain), energies, order)
+    values, growth = recursion(chain, energies, order, route)
+    if not route.fallback:
+        return values
+
+    def stable(some: Array) -> tuple[Array, ...]:
+        source = stable_source(chain, len(some))
+        if isinstance(source, Poles):
+            return sum_poles(source, some, order)
+        return swept_qbox(chain, some, order)
+
+    # The caller may differentiate a traced result, so it is held to the strictest limit.
+    accurate = growth <= GROWTH_LIMITS[route.method][2 if route.traced else order]
+    return redone(values, ~accurate, energies, stable, segment_length(chain, energies))
 
 
 def recursion(
-    chain: BlockChain, energies: Array, order: int, method: str, appendix: bool = False
+    chain: BlockChain, energies: Array, order: int, route: Route
 ) -> tuple[tuple[Array, ...], Array]:
-    """The same by a recursion alone, and the energies at which it may have lost digits."""
-    # The caller may differentiate a traced energy, so it is held to the strictest limit.
-    limit = _GROWTH_LIMITS[method][2 if is_traced(energies) else order]
+    """The same by a recursion alone, and its growth at each energy."""
 
     def run(some: Array) -> tuple[tuple[Array, ...], Array]:
-        return _recursion(chain, some, limit, order, method, appendix)
+        return _recursion(chain, some, order, route.method, route.appendix)
 
-    if is_traced(chain, energies) or jax.default_backend() != "cpu":
+    if route.traced or not on_cpu():
         return run(energies)
-    # XLA runs a loop over small blocks on one core.
-    return in_segments(run, energies, 2048 if chain.dimension <= 2 else 512, os.cpu_count() or 1)
+    # XLA runs a loop over small blocks on one core, so threads share the energies.
+    return in_segments(run, energies, sizes.thread_segment(chain.dimension), os.cpu_count() or 1)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def _recursion(
-    chain: BlockChain, energies: Array, limit: float, order: int, method: str, appendix: bool
+    chain: BlockChain, energies: Array, order: int, method: str, appendix: bool
 ) -> tuple[tuple[Array, ...], Array]:
-    size = chain.dimension
-    form = Lanes if size in _LANES else Scalars if size <= 2 else Small
-    links = Links.of(chain, energies.dtype, form)
+    name, for_cpu = sizes.layout(chain.dimension)
+    layout = {"elementwise": Elementwise, "energy last": EnergyLast, "matrix": Block}[name]
+    links = Links.of(chain, energies.dtype, layout)
 
-    def one(energy: Array) -> tuple[tuple[Array, ...], Array]:
+    def box(energy: Array) -> tuple[tuple[Array, ...], Array]:
         if appendix:
-            values, growth = (appendix_b if method == "vertex" else appendix_a)(links, energy)
-        elif method == "vertex":
-            values, growth = taylor(lambda e: ascending_series(links, e)[:2], energy, order)
-        else:
-            values, growth = continued_fraction(links, energy, order)
-        return values, ~(growth <= limit)
+            return (appendix_b if method == "vertex" else appendix_a)(links, energy)
+        if method == "vertex":
+            return taylor(lambda e: ascending_series(links, e)[:2], energy, order)
+        return continued_fraction(links, energy, order)
 
-    # Longer chunks fall out of the cache, and XLA splits them over threads at a loss.
-    chunk = 2048 if form is Scalars else 128 if form is Lanes else max(16, 4096 // size**2)
-    return in_chunks(one if form is Lanes else jax.vmap(one), energies, chunk)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _pivoted(chain: BlockChain, energies: Array, order: int) -> tuple[Array, ...]:
-    links = Links.of(chain, energies.dtype)
-
-    def box(energy: Array) -> tuple[Array, None]:
-        frame = swept_frame(links, energy)
-        dressing = frame.K - links.top.array() @ frame.U + energy * frame.U
-        return links.top.array() + dressing @ inverse(frame.U, epsilon(frame.U.dtype)), None
-
-    one = jax.vmap(lambda energy: taylor(box, energy, order)[0])
-    return in_chunks(one, jnp.asarray(energies), chunk_length(chain.dimension))
+    workspace = sizes.WORKING_MATRICES * chain.dimension**2
+    length = chunk_length(for_cpu, workspace, chain.diagonal, energies)
+    return in_chunks(box if layout is EnergyLast else jax.vmap(box), energies, length)

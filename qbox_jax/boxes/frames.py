@@ -1,19 +1,24 @@
 """The Q box as a ratio of two matrices that stay finite at its poles.
 
 The solutions X of Q (E - H) X = 0 form a d-dimensional space. For any basis of it let U = P X and
-K = P (H - E) X. Then Q(E) = E + K U^-1, and a pole is only a singular U.
+K = P (H - E) X; we call these a frame. Then Q(E) = E + K U^-1, and a pole is only a singular U.
+The paper's basis is X = P + chi(E), with chi(E) = (E - QHQ)^-1 QHP, Eq. (III.31).
 """
 
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import Array, adjoint
-from ..linalg import null_space
+from ..arrays import Array, adjoint, epsilon
+from ..chain.block_chain import BlockChain
+from ..linalg import inverse, null_space
+from . import sizes
+from .batching import chunk_length, in_chunks
 from .pole_sum import Poles, combine
-from .recursions import Link, Links
+from .recursions import Link, Links, taylor
 
 
 class Frame(NamedTuple):
@@ -25,14 +30,13 @@ class Frame(NamedTuple):
     S: Array
 
 
-def _both_sides(function: Callable[[Array], Array], energy: Array) -> tuple[Array, Array]:
-    """A function at E and at E*, which is one evaluation for real E."""
-    right = function(energy)
-    return right, function(energy.conj()) if jnp.iscomplexobj(energy) else right
+def _both_sides(energy: Array) -> list[Array]:
+    """E and E*, or only E if it is real."""
+    return [energy, energy.conj()] if jnp.iscomplexobj(energy) else [energy]
 
 
 def direct_frame(energy: Array, Q: Array, Q1: Array) -> Frame:
-    """The basis with U = 1, which is ill-conditioned near a pole."""
+    """The paper's basis, with U = 1. It is ill-conditioned near a pole."""
     unit = jnp.eye(len(Q), dtype=Q.dtype)
     return Frame(unit, Q - energy * unit, Q - energy * unit, unit - Q1)
 
@@ -40,11 +44,12 @@ def direct_frame(energy: Array, Q: Array, Q1: Array) -> Frame:
 def swept_frame(links: Links, energy: Array) -> Frame:
     """The descending recursion with pivoting between blocks: backward stable at every E.
 
-    Each step replaces the inverse of a pivot by an orthonormal basis of the solutions so far.
+    Where Eq. (III.49) inverts a pivot, this takes an orthonormal basis of the solutions so far.
+    It carries their block U in the current subspace, and F = H_(m,m+1) times the block below it.
     """
-    unit, top = links.unit.array(), links.top.array()
+    unit, PHP = links.unit.array(), links.PHP.array()
     size = len(unit)
-    energies = [energy, energy.conj()] if jnp.iscomplexobj(energy) else [energy]
+    energies = _both_sides(energy)
     Carry = tuple[list[tuple[Array, Array]], Array]
 
     def descend(carry: Carry, link: Link) -> tuple[Carry, None]:
@@ -61,36 +66,70 @@ def swept_frame(links: Links, energy: Array) -> Frame:
         ]
         return (sides, overlap), None
 
-    start = [(unit, jnp.zeros_like(unit)) for _ in energies], unit
+    start: Carry = [(unit, jnp.zeros_like(unit)) for _ in energies], unit
     (sides, overlap), _ = lax.scan(descend, start, links.stacked, reverse=True)
-    K = [top @ U - e * U + F for e, (U, F) in zip(energies, sides, strict=True)]
+    K = [PHP @ U - e * U + F for e, (U, F) in zip(energies, sides, strict=True)]
     return Frame(sides[0][0], K[0], adjoint(K[-1]), overlap)
 
 
 def deflated_frame(poles: Poles, energy: Array) -> Frame:
     """The pole sum, with the amplitudes of the d nearest poles as unknowns of their own."""
-    size, count = len(poles.top), len(poles.energies)
-    unit = jnp.eye(size, dtype=poles.top.dtype)
+    size, count = len(poles.PHP), len(poles.energies)
+    unit = jnp.eye(size, dtype=poles.PHP.dtype)
     near = min(size, count)
     if not near:
-        return direct_frame(energy, poles.top + 0 * energy, 0 * unit)
-    # Among ascending poles the nearest ones are adjacent.
+        return direct_frame(energy, poles.PHP + 0 * energy, 0 * unit)
+    # The poles ascend, so the nearest ones are consecutive, starting from `first`.
     middles = (poles.energies[: count - near] + poles.energies[near:]) / 2
     first = jnp.sum(middles < lax.stop_gradient(energy).real)
     index = jnp.arange(count)
     far = (index < first) | (index >= first + near)
     factors = far / jnp.where(far, energy - poles.energies, 1)
     Q, slope = combine(jnp.stack([factors, factors**2]), poles.residues).reshape(2, size, size)
-    Q = Q + poles.top - energy * unit
+    Q = Q + poles.PHP - energy * unit
     vertices = lax.dynamic_slice_in_dim(poles.vertices, first, near)
     positions = lax.dynamic_slice_in_dim(poles.energies, first, near)
-    right, left = _both_sides(
-        lambda e: null_space(jnp.hstack([vertices, jnp.diag(positions - e)])), energy
-    )
-    U, left = right[:size], adjoint(left)
+    bases = [
+        null_space(jnp.hstack([vertices, jnp.diag(positions - e)])) for e in _both_sides(energy)
+    ]
+    right, left = bases[0], adjoint(bases[-1])
+    U = right[:size]
     return Frame(
         U,
         Q @ U + adjoint(vertices) @ right[size:],
         left[:, :size] @ Q + left[:, size:] @ vertices,
         left @ right + left[:, :size] @ slope @ U,
     )
+
+
+def stable_frames(source: Poles | BlockChain, energy: Array) -> tuple[Frame, Frame]:
+    """A well-conditioned frame at one energy, and its derivative."""
+    if isinstance(source, Poles):
+        frame = functools.partial(deflated_frame, source)
+    else:
+        frame = functools.partial(swept_frame, Links.of(source, energy.dtype))
+    return jax.jvp(frame, (energy,), (jnp.ones_like(energy),))
+
+
+def stable_chunk(source: Poles | BlockChain, energies: Array) -> int:
+    """How many stable frames to compute at a time."""
+    poles = len(source.energies) if isinstance(source, Poles) else 0
+    PHP = source.PHP if isinstance(source, Poles) else source.diagonal[0]
+    for_cpu = min(sizes.matrix_chunk(len(PHP)), sizes.STABLE_FRAME_CHUNK)
+    workspace = 2 * (sizes.WORKING_MATRICES * PHP.size + sizes.WORKING_FACTORS * poles)
+    return chunk_length(for_cpu, workspace, PHP, energies)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def swept_qbox(chain: BlockChain, energies: Array, order: int) -> tuple[Array, ...]:
+    """The Taylor coefficients of Q = E + K U^-1, from `swept_frame`, at energies (m,)."""
+    links = Links.of(chain, energies.dtype)
+    PHP = links.PHP.array()
+
+    def box(energy: Array) -> tuple[Array, None]:
+        U, K, *_ = swept_frame(links, energy)
+        F = K - PHP @ U + energy * U
+        return PHP + F @ inverse(U, jnp.asarray(epsilon(U.dtype))), None
+
+    one = jax.vmap(lambda energy: taylor(box, energy, order)[0])
+    return in_chunks(one, energies, stable_chunk(chain, energies))

@@ -11,13 +11,17 @@ import scipy.linalg
 from ..arrays import Array, epsilon, is_traced
 from ..chain.block_chain import BlockChain, cached, dense_matrix
 from ..linalg import eigh
-from .batching import in_chunks
+from . import sizes
+from .batching import chunk_length, in_chunks
 
 
 class Poles(NamedTuple):
-    """Q(E) = top + sum_q residues[q] / (E - energies[q])."""
+    """Q(E) = PHP + sum_q residues[q] / (E - energies[q]).
 
-    top: Array  # PHP, (d, d)
+    This is Eq. (II.16) in the eigenbasis of QHQ, Eq. (II.20).
+    """
+
+    PHP: Array  # (d, d)
     energies: Array  # ascending, (N,)
     vertices: Array  # <q|H|P>, (N, d)
     residues: Array  # P H|q><q|H P, flattened to (N, d * d)
@@ -32,16 +36,15 @@ def _diagonalise(chain: BlockChain) -> Poles:
     size = chain.dimension
     matrix = dense_matrix(chain)
     inner = matrix[size:, size:]
-    tiny = epsilon(matrix.dtype) * chain.scale
+    tiny, traced = epsilon(matrix.dtype) * chain.scale, is_traced(matrix)
+    energies: Array
     if not len(inner):
         energies, states = np.zeros(0, chain.scale.dtype), inner
     else:
-        energies, states = (
-            eigh(inner) if is_traced(inner) else scipy.linalg.eigh(inner, driver="evd")
-        )
+        energies, states = eigh(inner) if traced else scipy.linalg.eigh(inner, driver="evd")
     vertices = states[:size].conj().T @ matrix[size : 2 * size, :size]
-    if not is_traced(vertices):
-        # What rounding lets in from another symmetry sector has no residue, and is no pole.
+    if not traced:
+        # Rounding lets in states of other symmetry sectors. They have no residue, and are no poles.
         coupled = np.linalg.norm(vertices, axis=1) > 64 * tiny
         energies, vertices = energies[coupled], vertices[coupled]
     residues = (vertices.conj()[:, :, None] * vertices[:, None, :]).reshape(-1, size * size)
@@ -67,12 +70,14 @@ def pole_factors(distances: Array, tiny: Array, order: int) -> list[Array]:
 
 @functools.partial(jax.jit, static_argnums=2)
 def plain_sum(poles: Poles, energies: Array, order: int) -> tuple[Array, ...]:
-    """Q and its Taylor coefficients, each as one matrix product with all the residues."""
+    """The Taylor coefficients of Q, each as one matrix product with all the residues."""
 
     def chunk(energies: Array) -> tuple[Array, ...]:
         factors = pole_factors(energies[:, None] - poles.energies, poles.tiny, order)
-        shape = (len(energies), *poles.top.shape)
+        shape = (len(energies), *poles.PHP.shape)
         Q, *rest = (combine(factor, poles.residues).reshape(shape) for factor in factors)
-        return Q + poles.top, *rest
+        return Q + poles.PHP, *rest
 
-    return in_chunks(chunk, energies, 256)
+    workspace = sizes.WORKING_FACTORS * (len(poles.energies) + 2 * poles.PHP.size)
+    length = chunk_length(sizes.POLE_SUM_CHUNK, workspace, poles.PHP, energies)
+    return in_chunks(chunk, energies, length)

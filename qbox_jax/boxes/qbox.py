@@ -1,4 +1,4 @@
-"""The Q box, Q(E) = PHP + PHQ (E - QHQ)^-1 QHP, and its derivatives (Section III)."""
+"""The Q box, its derivatives, its poles and the terms of its series (Section III)."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, epsilon, is_traced, one_of, warn
+from ..arrays import Array, epsilon, is_traced, warn
 from ..chain.block_chain import BlockChain, live_rows, require_chain, split_response
 from ..errors import ConvergenceWarning
 from ..report import Report, Table, cells
-from .batching import as_energies, in_chunks, shaped
-from .dispatch import choose_method, chunk_length, expansion
+from . import sizes
+from .batching import as_energies, chunk_length, in_chunks, shaped
+from .dispatch import choose_route, expansion
 from .pole_sum import poles_of
 from .recursions import Links, ascending_series
-from .response import with_response
-from .shares import over_shares
+from .shards import over_shards
+from .tangent import with_tangent
 
 
 class QBoxDerivatives(NamedTuple):
@@ -27,46 +28,50 @@ class QBoxDerivatives(NamedTuple):
     Q2: Array
 
 
-@over_shares
-def qbox(chain: BlockChain, E: Any, method: str = "auto") -> Array:
-    """The Q box at real or complex energies, with shape ``E.shape + (d, d)``.
+@over_shards
+def qbox(chain: BlockChain, E: Any, method: str = "auto", *, fallback: bool = True) -> Array:
+    """Q(E) = PHP + PHQ (E - QHQ)^-1 QHP, Eq. (II.16), with shape ``E.shape + (d, d)``.
 
     Args:
         chain: from `tridiagonalize`. ``chain.truncate(k)`` gives the paper's K_max = k.
-        E: one energy, or an array of any shape. If it is sharded, so are the work and the result.
-        method: ``"continued_fraction"`` (Section III C), ``"vertex"`` (Section III D),
-            ``"poles"``, or ``"auto"`` for the cheapest. An energy at which a recursion meets a
-            nearly singular pivot is redone by a stable method.
+        E: one energy, or an array of any shape, real or complex. If it is sharded, so are the work
+            and the result.
+        method: ``"continued_fraction"``, Eq. (III.51); ``"vertex"``, Eq. (III.80); ``"poles"``;
+            or ``"auto"`` for the cheapest.
+        fallback: whether an energy at which a recursion loses digits is redone by a stable method.
+            Among the poles of Q that is most energies, so compare methods with ``False``: the
+            recursion then runs alone, and ``"auto"`` means the continued fraction.
     """
-    chain, response = split_response(chain)
-    energies = as_energies(E, chain.scale.dtype)
-    method = choose_method(chain, method, energies.size)
-    values = expansion(chain, energies.ravel(), 0, method)
-    return shaped(with_response(values, chain, response, energies.ravel())[0], energies.shape)
+    return _expand(chain, E, 0, method, fallback, "autodiff")[0]
 
 
-@over_shares
+@over_shards
 def qbox_derivatives(
-    chain: BlockChain, E: Any, method: str = "auto", via: str = "autodiff"
+    chain: BlockChain, E: Any, method: str = "auto", via: str = "autodiff", *, fallback: bool = True
 ) -> QBoxDerivatives:
-    """Q, Q1 and Q2. For higher orders, apply ``jax.jacfwd`` to `qbox`.
+    """Q, Q1 and Q2. For higher orders, apply ``jax.jacfwd`` to `qbox`, whose arguments these are.
+
+        Q1 = dQ/dE = -PHQ (E - QHQ)^-2 QHP                  (V.2)
+        Q2 = (d^2 Q / dE^2) / 2 = PHQ (E - QHQ)^-3 QHP      (V.6)
 
     With ``via="appendix"`` the continued fraction is differentiated by Appendix A and the vertex
     series by Appendix B; ``"auto"`` then means the former. The pole sum has closed forms.
     """
-    chain, response = split_response(chain)
+    return QBoxDerivatives(*_expand(chain, E, 2, method, fallback, via))
+
+
+def _expand(
+    chain: BlockChain, E: Any, order: int, method: str, fallback: bool, via: str
+) -> tuple[Array, ...]:
+    chain, carrier = split_response(chain)
     energies = as_energies(E, chain.scale.dtype)
-    appendix = one_of(via, ("autodiff", "appendix"), "via") == "appendix"
-    if appendix and method == "auto":
-        method = "continued_fraction"
-    method = choose_method(chain, method, energies.size)
-    values = expansion(chain, energies.ravel(), 2, method, appendix)
-    values = with_response(values, chain, response, energies.ravel())
-    return QBoxDerivatives(*shaped(values, energies.shape))
+    route, flat = choose_route(chain, energies, method, fallback, via), energies.ravel()
+    values = with_tangent(expansion(chain, flat, order, route), chain, carrier, flat)
+    return shaped(values, energies.shape)
 
 
 def poles(chain: BlockChain) -> Array:
-    """The poles of the chain's Q box, ascending: the levels of QHQ that couple to P."""
+    """The poles of the Q box, ascending: the levels of QHQ, Eq. (II.20), coupled to P."""
     return poles_of(require_chain(chain)).energies
 
 
@@ -76,8 +81,8 @@ class VertexSeries(Report):
     """The ascending series. Each field has shape ``E.shape + (depth, d, d)``.
 
     Attributes:
-        vertices: the renormalised vertices from P to Q_k.
-        propagators: the renormalised propagators within Q_k.
+        vertices: the renormalised vertices Hbar_k from P to Q_k, Eq. (III.78).
+        propagators: the renormalised propagators 1 / ebar_k within Q_k, Eq. (III.69).
         terms: vertex, propagator and returning vertex multiplied, for k = 1, ..., depth.
         partial_sums: PHP and the terms up to k, which is Q with K_max = k.
     """
@@ -94,9 +99,9 @@ class VertexSeries(Report):
         return Table("VertexSeries: the size of each term", columns)
 
 
-@over_shares
+@over_shards
 def vertex_series(chain: BlockChain, E: Any) -> VertexSeries:
-    """The terms of Q in renormalised vertices and propagators (Section III D).
+    """The terms of Q = PHP + sum_k Hbar_k ebar_k^-1 Hbar_k^H, Eq. (III.80).
 
     Term k has a pole at each level of Q_1 + ... + Q_k, which term k + 1 cancels. Near one, the
     terms and the later sums lose digits, and a warning says so; `qbox` is not affected.
@@ -124,4 +129,6 @@ def _series(chain: BlockChain, energies: Array) -> tuple[VertexSeries, Array]:
         sums = chain.diagonal[0] + jnp.cumsum(terms, axis=0)
         return VertexSeries(vertices, propagators, terms, sums), growth
 
-    return in_chunks(jax.vmap(one), energies, chunk_length(chain.dimension))
+    workspace = (sizes.WORKING_MATRICES + 8 * chain.depth) * chain.dimension**2
+    length = chunk_length(sizes.matrix_chunk(chain.dimension), workspace, chain.diagonal, energies)
+    return in_chunks(jax.vmap(one), energies, length)

@@ -1,146 +1,163 @@
 """The paper's two recursions for the Q box at one energy (Sections III C and III D).
 
-Neither pivots between blocks. Each returns its growth, the largest ``|propagator| |coupling|`` of
-a shortened chain: rounding errors are amplified by a power of it.
+Each inverts one d x d pivot a step, which is singular at a level of a shortened chain although Q
+is finite there. So each also returns its growth, by a power of which rounding errors are amplified.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
 from ..arrays import Array, adjoint
 from ..chain.block_chain import BlockChain, live_rows
-from .batching import taylor
-from .small import Small
+from .blocks import Block, invert
+
+T = TypeVar("T")
+Extra = TypeVar("Extra")
 
 
 class Link(NamedTuple):
-    """One subspace Q_m, or all of them stacked."""
+    """One subspace Q_m and its coupling to Q_(m-1), or all of them stacked."""
 
-    live: Small
-    offset: Small
-    down: Small  # H_(m, m-1)
-    up: Small  # H_(m-1, m)
+    projector: Block  # Q_m: the unit matrix, with zeros on the padding
+    offset: Block  # -Q_m H Q_m, with a constant on the padding to keep e_m regular
+    down: Block  # H_(m,m-1)
+    up: Block  # H_(m-1,m)
     strength: Array  # the norm of either
 
-    def inverse_propagator(self, energy: Array) -> Small:
-        """e_m = E - Q_m H Q_m. Padding gets a constant, so it is never singular."""
-        return self.live * energy + self.offset
+    def inverse_propagator(self, energy: Array) -> Block:
+        """e_m = Q_m (E - H) Q_m, Eq. (III.42)."""
+        return self.projector * energy + self.offset
 
 
 class Links(NamedTuple):
     """A chain as the recursions read it."""
 
-    top: Small  # PHP
+    PHP: Block
     stacked: Link
     scale: Array
-    zero: Small
-    unit: Small
+    unit: Block
 
     @classmethod
-    def of(cls, chain: BlockChain, energy_type: jnp.dtype, form: type[Small] = Small) -> "Links":
+    def of(cls, chain: BlockChain, energy_type: jnp.dtype, layout: type[Block] = Block) -> "Links":
         dtype = jnp.result_type(chain.diagonal.dtype, energy_type)
         diagonal, coupling = chain.diagonal.astype(dtype), chain.coupling.astype(dtype)
         unit = jnp.eye(chain.dimension, dtype=dtype)
-        live = live_rows(coupling)[:, :, None] * unit
+        projector = live_rows(coupling)[:, :, None] * unit
         scale = lax.stop_gradient(jnp.asarray(chain.scale))
-        offset = (unit - live) * scale - diagonal[1:]
+        offset = (unit - projector) * scale - diagonal[1:]
         strength = jnp.linalg.norm(lax.stop_gradient(coupling), axis=2).max(axis=1)
-        of = form.of
-        stacked = Link(of(live), of(offset), of(coupling), of(adjoint(coupling)), strength)
-        return cls(of(diagonal[0]), stacked, scale, of(0 * unit), of(unit))
+        of = layout.of
+        stacked = Link(of(projector), of(offset), of(coupling), of(adjoint(coupling)), strength)
+        return cls(of(diagonal[0]), stacked, scale, of(unit))
 
-    def start(self, energy: Array) -> tuple[Small, Small, "Growth"]:
+    def start(self, energy: Array) -> tuple[Block, Block, "Growth"]:
         """Zero, the unit matrix and no growth, shaped for a recursion at this energy."""
-        ones, none = jnp.ones_like(energy), jnp.zeros(energy.shape, self.scale.dtype)
-        return self.zero * ones, self.unit * ones, Growth(none, none, none)
+        unit, none = self.unit * jnp.ones_like(energy), jnp.zeros(energy.shape, self.scale.dtype)
+        return unit * 0, unit, Growth(none, none, none)
+
+    def with_PHP(self, self_energy: tuple[Block, ...]) -> tuple[Array, ...]:
+        """The Taylor coefficients of Q, from those of Q - PHP."""
+        return tuple(x.array() for x in (self.PHP + self_energy[0], *self_energy[1:]))
 
 
 class Growth(NamedTuple):
-    """The last propagator is left out: its poles are those of Q itself."""
+    """The running maxima from which a recursion estimates its loss of digits."""
 
-    worst: Array
-    last: Array
-    term: Array  # the largest term of the series, or highest derivative in the fraction
+    worst: Array  # of |propagator| |coupling| over the steps before the last
+    last: Array  # the last step, kept apart because its poles are those of Q itself
+    term: Array  # of the terms of the series, or of the fraction's highest derivative
 
-    def descend(self, propagator: Small, highest: Small, link: Link) -> "Growth":
+    def descend(self, propagator: Block, highest: Block, link: Link) -> "Growth":
         worst = jnp.maximum(self.worst, self.last)
         term = jnp.maximum(self.term, _per_coupling(highest, link.strength))
         return Growth(worst, propagator.largest() * link.strength, term)
 
-    def with_decay(self, highest: Small, order: int, links: Links) -> Array:
-        """The growth, or what a derivative lost by rising and falling over several steps."""
+    def of_fraction(self, highest: Block, order: int, links: Links) -> Array:
+        """The growth. A derivative that was larger on the way has lost digits by that factor."""
         last = _per_coupling(highest, links.stacked.strength[:1].sum())
         fall = self.term / jnp.where(last > 0, last, jnp.inf)
         return jnp.maximum(self.worst, fall ** (1 / (order + 1)))
 
-    def ascend(self, propagator: Small, term: Small, link: Link) -> "Growth":
+    def ascend(self, propagator: Block, term: Block, link: Link) -> "Growth":
         worst = jnp.maximum(self.worst, self.last * link.strength)
         return Growth(worst, propagator.largest(), jnp.maximum(self.term, term.largest()))
 
-    def with_cancellation(self, total: Small) -> Array:
+    def of_series(self, total: Block) -> Array:
         """The growth, or the factor by which the terms cancel in their sum if that is larger."""
         return jnp.maximum(self.worst, self.term / jnp.where(self.term > 0, total.largest(), 1))
 
 
-def _per_coupling(dressing: Small, strength: Array) -> Array:
-    return dressing.largest() / jnp.where(strength > 0, strength, 1) ** 2
+def _per_coupling(self_energy: Block, strength: Array) -> Array:
+    return self_energy.largest() / jnp.where(strength > 0, strength, 1) ** 2
+
+
+def taylor(
+    function: Callable[[Array], tuple[T, Extra]], energy: Array, order: int
+) -> tuple[tuple[T, ...], Extra]:
+    """(f, f', ..., f^(order) / order!) by forward-mode autodiff, and the second result of f."""
+    if order == 0:
+        value, extra = function(energy)
+        return (value,), extra
+    lower, slopes, extra = jax.jvp(
+        lambda e: taylor(function, e, order - 1), (energy,), (jnp.ones_like(energy),), has_aux=True
+    )
+    return (*lower, jax.tree.map(lambda x: x / order, slopes[-1])), extra
 
 
 def continued_fraction(links: Links, energy: Array, order: int) -> tuple[tuple[Array, ...], Array]:
-    """Q = PHP + H_01 / e~_1 H_10, with e~_m = e_m - H_(m,m+1) / e~_(m+1) H_(m+1,m).
+    """The Taylor coefficients of Q up to an order, and the growth.
 
-    Autodiff carries the Taylor coefficients up to ``order`` through each step of the scan. Nested
-    around the whole scan, it would carry the first derivative twice.
+        Q = PHP + H_01 e~_1^-1 H_10                         (III.51)
+        e~_m = e_m - H_(m,m+1) e~_(m+1)^-1 H_(m+1,m)        (III.49)
+
+    Autodiff is applied to each step. Nested around the whole loop, it would carry Q1 twice.
     """
-    Carry = tuple[tuple[Small, ...], Growth]
+    Carry = tuple[tuple[Block, ...], Growth]
 
     def descend(carry: Carry, link: Link) -> tuple[Carry, None]:
         below, growth = carry
 
-        def dressing(shift: Array) -> tuple[Small, Small]:
+        def self_energy(shift: Array) -> tuple[Block, Block]:
             series = functools.reduce(lambda higher, lower: higher * shift + lower, below[::-1])
-            propagator = (link.inverse_propagator(energy + shift) - series).inverse(links.scale)
+            propagator = invert(link.inverse_propagator(energy + shift) - series, links.scale)
             return link.up @ propagator @ link.down, propagator
 
-        coefficients, propagator = taylor(dressing, jnp.zeros((), energy.dtype), order)
+        coefficients, propagator = taylor(self_energy, jnp.zeros((), energy.dtype), order)
         return (coefficients, growth.descend(propagator, coefficients[-1], link)), None
 
     zero, _, growth = links.start(energy)
     start = (zero,) * (order + 1), growth
-    ((below, *slopes), growth), _ = lax.scan(descend, start, links.stacked, reverse=True)
-    loss = growth.with_decay([below, *slopes][-1], order, links)
-    return tuple(x.array() for x in (links.top + below, *slopes)), loss
+    (below, growth), _ = lax.scan(descend, start, links.stacked, reverse=True)
+    return links.with_PHP(below), growth.of_fraction(below[-1], order, links)
 
 
-class Term(NamedTuple):
-    """The factors of one term of the ascending series."""
+def ascending_series(links: Links, energy: Array) -> tuple[Array, Array, tuple[Block, ...], Array]:
+    """Q, its growth, the three factors of its terms, and the growth of the propagators alone.
 
-    vertex: Small
-    propagator: Small
-    right_vertex: Small
+        Q = PHP + sum_k Hbar_k ebar_k^-1 Hbar_k^H           (III.80)
+        ebar_k = e_k - H_(k,k-1) ebar_(k-1)^-1 H_(k-1,k)    (III.69)
+        Hbar_k = Hbar_(k-1) ebar_(k-1)^-1 H_(k-1,k)         (III.78)
 
-
-def ascending_series(links: Links, energy: Array) -> tuple[Array, Array, Term, Array]:
-    """Q = PHP + sum_k vertex_k propagator_k right_vertex_k.
-
-    Returns Q, its growth, the stacked factors, and the growth of the propagators alone.
     The right vertex is the adjoint of the left only at real E, so it has its own recursion.
     """
-    Carry = tuple[Small, Small, Small, Small, Growth]
+    Carry = tuple[Block, Block, Block, Block, Growth]
 
-    def ascend(carry: Carry, link: Link) -> tuple[Carry, Term]:
+    def ascend(carry: Carry, link: Link) -> tuple[Carry, tuple[Block, ...]]:
         total, left, above, right, growth = carry
         pivot = link.inverse_propagator(energy) - link.down @ above @ link.up
-        term = Term(left @ link.up, pivot.inverse(links.scale), link.down @ right)
-        left, right = term.vertex @ term.propagator, term.propagator @ term.right_vertex
-        product = left @ term.right_vertex
-        growth = growth.ascend(term.propagator, product, link)
-        return (total + product, left, term.propagator, right, growth), term
+        propagator = invert(pivot, links.scale)
+        vertex, right_vertex = left @ link.up, link.down @ right
+        left, right = vertex @ propagator, propagator @ right_vertex
+        term = left @ right_vertex
+        carry = total + term, left, propagator, right, growth.ascend(propagator, term, link)
+        return carry, (vertex, propagator, right_vertex)
 
     zero, unit, growth = links.start(energy)
     start = zero, unit, zero, unit, growth
     (total, *_, growth), terms = lax.scan(ascend, start, links.stacked)
-    return (links.top + total).array(), growth.with_cancellation(total), terms, growth.worst
+    return (links.PHP + total).array(), growth.of_series(total), terms, growth.worst

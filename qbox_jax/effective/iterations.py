@@ -11,11 +11,11 @@ from ..arrays import Array, epsilon, is_traced, numeric, one_of, positive, warn,
 from ..boxes.pole_sum import poles_of
 from ..chain.block_chain import BlockChain, split_response
 from ..chain.steps import residual_limit
-from ..chain.truncation import leakage
+from ..chain.truncation import chi_residuals
 from ..errors import ConvergenceWarning, InputError
 from ..report import Report, Table, cells
 from . import schemes
-from .schemes import Breakdown, Star, Steps
+from .schemes import Breakdown, PoleForm, Steps
 
 _SCHEMES = {
     "self_consistent": schemes.self_consistent,
@@ -78,7 +78,7 @@ def iterate(
 
     Args:
         chain: from `tridiagonalize`.
-        method: ``"self_consistent"`` (Section II), ``"krenciglowa_kuo"`` and
+        method: ``"self_consistent"``, Eq. (II.19), ``"krenciglowa_kuo"`` and
             ``"extended_krenciglowa_kuo"`` tend to the states with most weight in P;
             ``"lee_suzuki"`` to those nearest ``start``; ``"zbox"`` (Section V) to a level near the
             start of each branch, whatever its weight.
@@ -93,14 +93,16 @@ def iterate(
     chain, _ = split_response(chain)
     scheme = _SCHEMES[one_of(method, tuple(_SCHEMES), "method")]
     most = whole_number(max_iterations, "max_iterations", 1)
-    star, unit = _star(chain, positive(tol, "tol")), float(chain.scale)
+    form, unit = _pole_form(chain, positive(tol, "tol")), float(chain.scale)
     with np.errstate(all="ignore"):
-        last, history, fault = _run(star, scheme(star, _start(star, start, method, unit)), most)
+        last, history, fault = _run(form, scheme(form, _start(form, start, method, unit)), most)
     residuals = last.residuals
     if not chain.exhausted:
-        leaving = np.einsum("kij,jk->ki", leakage(chain, last.levels * unit).right, last.amplitudes)
+        leaving = np.einsum(
+            "kij,jk->ki", chi_residuals(chain, last.levels * unit).right, last.amplitudes
+        )
         residuals = np.hypot(residuals, np.linalg.norm(leaving / unit, axis=1))
-        if fault is None and not residuals.max() <= 2 * star.resolution:
+        if fault is None and not residuals.max() <= 2 * form.resolution:
             fault = "it solves the truncated chain, but not H; allow a greater depth"
     notes = () if fault is None else (f"the {method} iteration has not converged: {fault}",)
     for note in notes:
@@ -110,21 +112,21 @@ def iterate(
     return Iteration(*shown, fault is None, method, notes)
 
 
-def _star(chain: BlockChain, tol: float) -> Star:
+def _pole_form(chain: BlockChain, tol: float) -> PoleForm:
     """The pole form in double precision and in units of the chain's scale."""
     poles, dtype = poles_of(chain), chain.diagonal.dtype
-    top, energies, vertices = (
+    PHP, energies, vertices = (
         np.asarray(part, np.result_type(part.dtype, np.float64)) / float(chain.scale)
-        for part in (poles.top, poles.energies, poles.vertices)
+        for part in (poles.PHP, poles.energies, poles.vertices)
     )
-    spread = np.ptp(np.concatenate([np.linalg.eigvalsh(top), energies]))
+    spread = np.ptp(np.concatenate([np.linalg.eigvalsh(PHP), energies]))
     width = max(spread, 2 * np.linalg.norm(vertices, axis=0).max())
-    limit = float(residual_limit(1.0, width, tol, dtype))
-    return Star(top, energies, vertices, epsilon(float), limit / 2)
+    limit = float(residual_limit(np.ones(()), width, tol, dtype))
+    return PoleForm(PHP, energies, vertices, epsilon(float), limit / 2)
 
 
-def _start(star: Star, start: Any, method: str, unit: float) -> np.ndarray:
-    levels, single = np.linalg.eigvalsh(star.top), method in _ONE_ENERGY
+def _start(form: PoleForm, start: Any, method: str, unit: float) -> np.ndarray:
+    levels, single = np.linalg.eigvalsh(form.PHP), method in _ONE_ENERGY
     if start is None:
         return np.full_like(levels, levels.mean()) if single else levels
     given = numeric(start, "start")
@@ -143,34 +145,35 @@ class _Checked(NamedTuple):
     residuals: np.ndarray
 
 
-def _check(star: Star, matrix: np.ndarray, levels: np.ndarray) -> _Checked:
-    """The Q rows of H (P + omega) = (P + omega) H_eff fix omega; the P rows are the test.
+def _check(form: PoleForm, matrix: np.ndarray, levels: np.ndarray) -> _Checked:
+    """The residuals of a candidate in H (P + omega) = (P + omega) H_eff.
 
+    The Q rows of that equation, Eq. (II.10), give omega. The P rows, Eq. (II.7), are the test.
     The residuals belong to orthonormal states, so a level found twice cannot pass as two.
     """
-    omega = star.omega(matrix)
-    amplitudes = star.ritz(omega)[1]
-    residuals = np.linalg.norm((star.dressed(omega) - matrix) @ amplitudes, axis=0)
+    omega = form.omega(matrix)
+    amplitudes = form.ritz(omega)[1]
+    residuals = np.linalg.norm((form.effective(omega) - matrix) @ amplitudes, axis=0)
     if not np.isfinite(residuals).all():
         raise Breakdown("it overflowed; try another start")
     return _Checked(matrix, np.sort(levels), amplitudes, residuals)
 
 
-def _run(star: Star, steps: Steps, most: int) -> tuple[_Checked, np.ndarray, str | None]:
+def _run(form: PoleForm, steps: Steps, most: int) -> tuple[_Checked, np.ndarray, str | None]:
     """The last finite step, the history, and what went wrong if anything did."""
-    last, history = _check(star, star.top, np.linalg.eigvalsh(star.top)), []
+    last, history = _check(form, form.PHP, np.linalg.eigvalsh(form.PHP)), []
     fault: str | None = (
         f"it was still moving after {most} steps; try more, another start or another method"
     )
     try:
         for matrix, levels in itertools.islice(steps, most):
-            before, last = last, _check(star, matrix, levels)
+            before, last = last, _check(form, matrix, levels)
             history.append(levels)
-            independent = np.linalg.svdvals(last.amplitudes)[-1] > star.tiny**0.5
-            if independent and last.residuals.max() <= star.resolution:
+            independent = np.linalg.svdvals(last.amplitudes)[-1] > form.tiny**0.5
+            if independent and last.residuals.max() <= form.resolution:
                 fault = None
                 break
-            if len(history) > 1 and abs(matrix - before.matrix).max() <= 8 * star.tiny:
+            if len(history) > 1 and abs(matrix - before.matrix).max() <= 8 * form.tiny:
                 raise Breakdown(
                     "it stopped at a pole of Q, or at states whose projections on the model space "
                     "are dependent, and so solves no decoupling equation; try another start"
@@ -179,4 +182,4 @@ def _run(star: Star, steps: Steps, most: int) -> tuple[_Checked, np.ndarray, str
         fault = str(error)
     except (np.linalg.LinAlgError, ValueError):  # SciPy refuses infinities with a ValueError
         fault = "a step was singular or overflowed; try another start"
-    return last, np.reshape(history, (-1, len(star.top))), fault
+    return last, np.reshape(history, (-1, len(form.PHP))), fault

@@ -11,15 +11,17 @@ from jax import lax
 
 from ..arrays import Array, epsilon, is_traced, numeric, positive, warn, whole_number
 from ..boxes.batching import in_chunks
+from ..boxes.dispatch import stable_source
 from ..chain.block_chain import BlockChain, require_chain
 from ..errors import ConvergenceWarning, InputError
 from ..report import Report, Table, cells
 from .minimizers import Point, Problem, newton, parabolic, with_optax
-from .scan import branch_source, branches_at
+from .scan import branches_at
 
 _REPEATS = {"parabolic": 100, "newton": 120, "lbfgs": 100, "adam": 800}
 _OPTAX_REPEATS = 2000
-_INTERVALS_AT_ONCE = 32
+_EVALUATIONS = 100  # of g_k in a typical search, which decides whether the poles are worth finding
+_INTERVALS_AT_ONCE = 32  # intervals searched together all take as many repeats as the slowest
 _FAILURES_NAMED = 3
 
 
@@ -53,8 +55,8 @@ class Root(Report):
 
 class _Search(NamedTuple):
     point: Point
-    history: Array
-    count: Array
+    history: jax.Array
+    repeats: Array
     finished: Array
 
 
@@ -68,7 +70,7 @@ def minimize_g(
     tol: float = 1e-10,
     repeats: int | None = None,
 ) -> Root:
-    """Minimise g_k = ((F_k - E) / f0)^2 + F'_k^2 on intervals that each hold one level.
+    """Minimise g_k = ((F_k - E) / f0)^2 + F'_k^2, Eq. (VI.15), on intervals of one level each.
 
     The search is local: a level with little weight in P needs a narrow interval, and `solve` needs
     none. The energy is differentiable in the chain.
@@ -93,7 +95,7 @@ def minimize_g(
     shape = a.shape
     a, b, branch = a.ravel(), b.ravel(), branch.ravel()
     settings = jnp.asarray(f0, precision), jnp.asarray(tol, precision)
-    problem = Problem(branch_source(chain), chain.scale, *settings, a, b, branch)
+    problem = Problem(stable_source(chain, _EVALUATIONS), chain.scale, *settings, a, b, branch)
     search, converged = _minimize(problem, method, repeats, chain.dimension)
     energy = search.point.energy
     if is_traced(chain):
@@ -101,7 +103,7 @@ def minimize_g(
     history = search.history
     if not is_traced(search):
         search, converged = jax.device_get((search, converged))
-        history = jax.device_put(search.history[:, : search.count.max(initial=1)])
+        history = jax.device_put(search.history[:, : search.repeats.max(initial=1)])
         if not converged.all():
             warn(_complaint(problem, search, converged), ConvergenceWarning)
     fields = energy, history, converged, search.point.g
@@ -166,18 +168,18 @@ def _minimize(batch: Problem, method: Any, repeats: int, dimension: int) -> tupl
     def one(row: Array) -> tuple[_Search, Array]:
         problem = batch._replace(a=batch.a[row], b=batch.b[row], branch=batch.branch[row])
         search = _search(problem, method, repeats)
-        # Traced input could not be checked.
+        # `_batch` cannot check traced input, so an invalid search is marked as not converged.
         valid = (problem.a < problem.b) & (problem.branch >= 0) & (problem.branch < dimension)
         return search, valid & _is_level(problem, search.point, problem.tol)
 
     return in_chunks(jax.vmap(one), jnp.arange(len(batch.a)), _INTERVALS_AT_ONCE)
 
 
-def _is_level(problem: Problem, point: Point, tol: Array) -> Array:
+def _is_level(problem: Problem, point: Point, tol: Array | float) -> Array:
     """F = E holds at poles too, but there F' is 2 and not 0."""
     rounding = 8 * epsilon(point.F.dtype) * problem.scale
-    close = abs(point.F - point.energy) <= tol * (problem.b - problem.a) + rounding
-    return close & (abs(point.dF) < 0.5)
+    close = jnp.abs(point.F - point.energy) <= tol * (problem.b - problem.a) + rounding
+    return close & (jnp.abs(point.dF) < 0.5)
 
 
 def _search(problem: Problem, method: Any, repeats: int) -> _Search:
@@ -187,7 +189,7 @@ def _search(problem: Problem, method: Any, repeats: int) -> _Search:
     def advance(carry: tuple[Any, _Search]) -> tuple[Any, _Search]:
         state, (last, history, count, _) = carry
         state, point, done = repeat(state)
-        # Once rounding rules, a repeat that gains nothing is dropped, and ends the search.
+        # Once F = E to rounding, a repeat that does not lower g is dropped, and ends the search.
         futile = _is_level(problem, last, 0) & ~(point.g < last.g)
         point = jax.tree.map(functools.partial(jnp.where, futile), last, point)
         return state, _Search(
@@ -195,13 +197,13 @@ def _search(problem: Problem, method: Any, repeats: int) -> _Search:
         )
 
     def unfinished(carry: tuple[Any, _Search]) -> Array:
-        return ~carry[1].finished & (carry[1].count < repeats)
+        return ~carry[1].finished & (carry[1].repeats < repeats)
 
     far = jnp.full_like(problem.a, jnp.inf)
     history = jnp.zeros(repeats, far.dtype)
     blank = _Search(Point(problem.a, far, far, far), history, jnp.int32(0), jnp.bool_(False))
     _, search = lax.while_loop(unfinished, advance, (start, blank))
-    done = jnp.arange(repeats) < search.count
+    done = jnp.arange(repeats) < search.repeats
     return search._replace(history=jnp.where(done, search.history, search.point.energy))
 
 
@@ -238,10 +240,10 @@ def _complaint(problem: Problem, search: _Search, converged: Array) -> str:
                 "try another branch or interval, or qj.solve, which needs neither"
             )
         return (
-            f"{place} ran out of repeats after {search.count[row]}, with |F - E| = "
+            f"{place} ran out of repeats after {search.repeats[row]}, with |F - E| = "
             f"{abs(F - energy):.3g}; raise repeats or narrow the interval"
         )
 
     failed = np.flatnonzero(~converged)
-    share = f" on {len(failed)} of {len(converged)} intervals" if len(converged) > 1 else ""
-    return f"minimize_g did not converge{share}: " + ". ".join(map(cause, failed[:_FAILURES_NAMED]))
+    where = f" on {len(failed)} of {len(converged)} intervals" if len(converged) > 1 else ""
+    return f"minimize_g did not converge{where}: " + ". ".join(map(cause, failed[:_FAILURES_NAMED]))

@@ -1,4 +1,4 @@
-"""The schemes that minimise one g_k on one interval. Each says how to start and how to repeat."""
+"""The schemes that minimise one g_k on one interval. Each gives a first state and a step."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..arrays import Array, epsilon
-from ..boxes.zbox import Source
-from .scan import branches_at, resonance
+from ..boxes.pole_sum import Poles
+from ..chain.block_chain import BlockChain
+from .scan import branches_at, g_k
 
 _STARTING_POINTS = 9
 
@@ -34,7 +35,7 @@ class Model(NamedTuple):
 class Problem(NamedTuple):
     """One branch on [a, b]. ``scale`` is the size of H."""
 
-    source: Source
+    source: Poles | BlockChain
     scale: Array
     f0: Array
     tol: Array
@@ -43,8 +44,8 @@ class Problem(NamedTuple):
     branch: Array
 
     def resolution(self, energy: Array) -> Array:
-        """The least step that means anything, which stays positive at E = 0."""
-        return epsilon(energy.dtype) * (abs(energy) + jnp.minimum(self.b - self.a, self.scale))
+        """The smallest step that rounding leaves visible. It stays positive at E = 0."""
+        return epsilon(energy.dtype) * (jnp.abs(energy) + jnp.minimum(self.b - self.a, self.scale))
 
 
 Repeat = Callable[[Any], tuple[Any, Point, Array]]
@@ -54,13 +55,13 @@ Repeat = Callable[[Any], tuple[Any, Point, Array]]
 @jax.jit
 def _point(problem: Problem, energy: Array) -> Point:
     F, dF = (values[problem.branch] for values in branches_at(problem.source, energy))
-    return Point(energy, F, dF, resonance(F, dF, energy, problem.f0))
+    return Point(energy, F, dF, g_k(F, dF, energy, problem.f0))
 
 
 @jax.jit
 def _model(problem: Problem, energy: Array) -> Model:
-    point, change = jax.jvp(lambda e: _point(problem, e), (energy,), (jnp.ones_like(energy),))
-    return Model(point, change.g, 2 * (((point.dF - 1) / problem.f0) ** 2 + change.dF**2))
+    point, tangent = jax.jvp(lambda e: _point(problem, e), (energy,), (jnp.ones_like(energy),))
+    return Model(point, tangent.g, 2 * (((point.dF - 1) / problem.f0) ** 2 + tangent.dF**2))
 
 
 def _start(problem: Problem) -> Model:
@@ -71,7 +72,15 @@ def _start(problem: Problem) -> Model:
 
 
 def parabolic(problem: Problem) -> tuple[Any, Repeat]:
-    """The five-point scheme of Section VI A, steps (ii) to (v)."""
+    """The five-point scheme of Section VI, steps (ii) to (v).
+
+    Near a level sqrt(g) is proportional to |E - level|, so each pair of five equally spaced
+    energies, Eq. (VI.24), gives an estimate
+
+        E_ij = (E_i sqrt(g_j) + E_j sqrt(g_i)) / (sqrt(g_i) + sqrt(g_j))        (VI.25)
+
+    The two neighbours of the best estimate bound the next interval, Eq. (VI.26).
+    """
     points_at = jax.vmap(lambda energy: _point(problem, energy))
     i, j = np.triu_indices(5, 1)
 
@@ -102,11 +111,11 @@ def newton(problem: Problem) -> tuple[Any, Repeat]:
             jnp.where(model.slope > 0, energy, high),
         )
         step = -model.slope / model.curvature
-        safe = (low <= energy + step) & (energy + step <= high) & (2 * abs(step) <= before_last)
+        safe = (low <= energy + step) & (energy + step <= high) & (2 * jnp.abs(step) <= before_last)
         step = jnp.where(safe, step, (low + high) / 2 - energy)
         model = _model(problem, energy + step)
-        done = abs(step) <= 4 * problem.resolution(energy)
-        return (model, low, high, abs(step), last), model.point, done
+        done = jnp.abs(step) <= 4 * problem.resolution(energy)
+        return (model, low, high, jnp.abs(step), last), model.point, done
 
     first, width = _start(problem), problem.b - problem.a
     spacing = width / (_STARTING_POINTS - 1)
@@ -141,7 +150,7 @@ def with_optax(problem: Problem, method: Any) -> tuple[Any, Repeat]:
     def scaled(model: Model) -> tuple[Array, Array]:
         return model.point.g / height, model.slope * unit / height
 
-    # The slope is a scalar found in forward mode, so no reverse pass goes through the frames.
+    # Optax asks for a gradient. This rule gives it the forward-mode slope, which needs no tape.
     @jax.custom_jvp
     def objective(x: Array) -> Array:
         return scaled(model_at(x))[0]
@@ -161,11 +170,11 @@ def with_optax(problem: Problem, method: Any) -> tuple[Any, Repeat]:
         model = model_at(x)
         point = model.point
         # A margin, so that the energy is within the tolerance too, and not only F - E.
-        solved = abs(point.F - point.energy) <= 1e-3 * problem.tol * width
+        solved = jnp.abs(point.F - point.energy) <= 1e-3 * problem.tol * width
         blocked = ((x == low) & (model.slope > 0)) | ((x == high) & (model.slope < 0))
         flat = model.slope**2 <= epsilon(x.dtype) * point.g * model.curvature
         # A user's optimiser may rest on purpose, as in a warm-up.
-        stalled = ours & (abs(step) * unit <= problem.resolution(point.energy))
+        stalled = ours & (jnp.abs(step) * unit <= problem.resolution(point.energy))
         return (x, model, memory), point, solved | (blocked & (x == state[0])) | flat | stalled
 
     x = (first.point.energy - origin) / unit

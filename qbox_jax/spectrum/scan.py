@@ -10,9 +10,10 @@ from jax import lax
 
 from ..arrays import Array, adjoint, hermitian_part, positive
 from ..boxes.batching import as_energies
-from ..boxes.frames import Frame
-from ..boxes.shares import over_shares
-from ..boxes.zbox import Source, read_frames, stable_frames, stable_source
+from ..boxes.frames import Frame, stable_frames
+from ..boxes.pole_sum import Poles
+from ..boxes.shards import over_shards
+from ..boxes.zbox import evaluate
 from ..chain.block_chain import BlockChain, require_chain
 from ..errors import InputError
 from ..linalg import eigh
@@ -27,10 +28,10 @@ class EnergyScan(Report):
 
     Attributes:
         energies: as given.
-        F: the eigenvalues F_k of Z, ascending. F_k = E at each level and at each pole.
-        dF: dF_k/dE, which is 0 at a level and 2 at a pole.
-        g: ((F_k - E) / f0)^2 + dF_k^2, which vanishes only at levels.
-        f: 1 / (g_k^2 + delta^2), which peaks at levels.
+        F: the eigenvalues F_k of Z, Eq. (VI.10), ascending. F_k = E at levels and at poles.
+        dF: dF_k/dE, which is 0 at a level and 2 at a pole, Eqs. (VI.13) and (VI.14).
+        g: ((F_k - E) / f0)^2 + dF_k^2, Eq. (VI.15), which vanishes only at levels.
+        f: 1 / (g_k^2 + delta^2), Eq. (VI.16), which peaks at levels.
     """
 
     energies: Array
@@ -55,9 +56,15 @@ class EnergyScan(Report):
         return Table(f"EnergyScan of {energies.size} energies {span}", columns)
 
 
-@over_shares
+@over_shards
 def scan(
-    chain: BlockChain, energies: Any, *, f0: float = 1.0, delta: float = 1e-2, method: str = "auto"
+    chain: BlockChain,
+    energies: Any,
+    *,
+    f0: float = 1.0,
+    delta: float = 1e-2,
+    method: str = "auto",
+    fallback: bool = True,
 ) -> EnergyScan:
     """F_k, F'_k, g_k and f_k at real energies.
 
@@ -68,49 +75,49 @@ def scan(
         energies: real, of any shape. If they are sharded, so are the work and the result.
         f0: the energy that makes F_k - E dimensionless in g_k.
         delta: caps the peaks of f_k at 1 / delta^2.
-        method: as in `qbox`.
+        method, fallback: as in `zbox`.
     """
     points = as_energies(energies, require_chain(chain).scale.dtype)
     if points.dtype.kind == "c":
         raise InputError("a scan needs real energies; qbox and zbox take complex ones")
     f0, delta = positive(f0, "f0"), positive(delta, "delta")
     # F' is wanted to 1e-6 only, so fewer energies than for dZ/dE need the slower frame.
-    F, dF = read_frames(chain, points, method, _branches, cancellation=3e4)
+    F, dF = evaluate(_branches, chain, points, method, fallback, cancellation=3e4)
     return EnergyScan(points, F, dF, *_peaks(F, dF, points, f0, delta))
 
 
-def resonance(F: Array, dF: Array, energy: Array, f0: Array) -> Array:
-    """The paper's g_k."""
+def g_k(F: Array, dF: Array, energy: Array, f0: Array) -> Array:
+    """g_k = ((F_k - E) / f0)^2 + F'_k^2, Eq. (VI.15)."""
     return ((F - energy) / f0) ** 2 + dF**2
 
 
 @jax.jit
 def _peaks(F: Array, dF: Array, energies: Array, f0: Array, delta: Array) -> tuple[Array, Array]:
-    g = resonance(F, dF, energies[..., None], f0)
+    g = g_k(F, dF, energies[..., None], f0)
     return g, 1 / (g**2 + delta**2)
 
 
-def branch_source(chain: BlockChain) -> Source:
-    return stable_source(chain, 100)
-
-
-def branches_at(source: Source, energy: Array) -> tuple[Array, Array]:
+def branches_at(source: Poles | BlockChain, energy: Array) -> tuple[Array, Array]:
     """F_k and F'_k at one real energy, however near a pole it is."""
     return _branches(energy, *stable_frames(source, energy))[0]
 
 
-def _branches(energy: Array, frame: Frame, change: Frame) -> tuple[Any, Array, Array]:
-    """F - E are the eigenvalues of the Hermitian-definite pencil (U^H K, S).
+def _branches(
+    energy: Array, frame: Frame, tangent: Frame
+) -> tuple[tuple[Array, Array], Array, Array]:
+    """F_k and F'_k, Eqs. (VI.10) and (VI.12), as a `Formula` of the Z box.
 
-    Its eigenvectors are Z's right ones, and S times them are the left ones that F' needs.
+    F_k - E are the eigenvalues of the Hermitian-definite pencil (K^H U, S). Its eigenvectors v are
+    normalised by S, so F'_k = 1 + v^H ((K^H U)' - (F_k - E) S') v. That is Eq. (VI.12) with the
+    left eigenvector of Z on the left.
     """
-    factor = lax.linalg.cholesky(frame.S)
+    factor = lax.linalg.cholesky(jnp.asarray(frame.S))
     unit = jnp.eye(len(factor), dtype=factor.dtype)
     whiten = lax.linalg.triangular_solve(factor, unit, left_side=True, lower=True)
     shifts, axes = eigh(hermitian_part(whiten @ (frame.left_K @ frame.U) @ adjoint(whiten)))
     vectors = adjoint(whiten) @ axes
-    moved = (change.left_K @ frame.U + frame.left_K @ change.U) @ vectors
-    # Not a sum over rows: fused with the product by a zero change.U, that makes XLA 0.10 read
-    # uninitialised memory on a CPU.
-    slopes = jnp.diagonal(adjoint(vectors) @ (moved - change.S @ vectors * shifts)).real
-    return (energy + shifts, 1 + slopes), abs(whiten).max() ** 2, abs(shifts).max()
+    moved = (tangent.left_K @ frame.U + frame.left_K @ tangent.U) @ vectors
+    # The diagonal of a product, although a sum over rows is cheaper: on a CPU, JAX 0.10 fuses that
+    # sum with the product by a zero tangent.U into a kernel that reads uninitialised memory.
+    slopes = jnp.diagonal(adjoint(vectors) @ (moved - tangent.S @ vectors * shifts)).real
+    return (energy + shifts, 1 + slopes), jnp.abs(whiten).max() ** 2, jnp.abs(shifts).max()

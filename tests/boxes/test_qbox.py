@@ -51,16 +51,31 @@ def away_from_poles(H, d, count=COUNT):
     return E[np.linspace(0, len(E) - 1, count).astype(int)]
 
 
-def assert_agree(values, expected):
-    """To 1e-10, relative to each matrix by itself."""
+def assert_agree(values, expected, tolerance=1e-10):
+    """Relative to each matrix by itself."""
     for value, exact in zip(values, expected, strict=True):
         assert value.shape == exact.shape
         error = abs(np.asarray(value) - exact).max(axis=(-2, -1))
-        assert np.max(error / abs(exact).max(axis=(-2, -1)), initial=0) < 1e-10
+        assert np.all(error / abs(exact).max(axis=(-2, -1)) < tolerance)
 
 
 def check(H, chain, E, method, via="autodiff"):
-    assert_agree(qj.qbox_derivatives(chain, E, method, via), resolvent(H, chain.dimension, E))
+    """The method as users get it, and then a recursion alone."""
+    expected = resolvent(H, chain.dimension, E)
+    assert_agree(qj.qbox_derivatives(chain, E, method, via), expected)
+    if method in dispatch.GROWTH_LIMITS:
+        alone = qj.qbox_derivatives(chain, E, method, via, fallback=False)
+        assert_agree(alone, expected, allowance(chain, E, method, via))
+
+
+def allowance(chain, E, method, via="autodiff", order=2):
+    """The relative error of a recursion alone: 1e-10, and more only beyond its growth limit.
+
+    Q_n holds n + 1 propagators, and each inverse is itself wrong by a factor of the growth.
+    """
+    route = dispatch.Route(method, appendix=via == "appendix")
+    growth = np.asarray(dispatch.recursion(chain, E, order, route)[1])
+    return 1e-10 * np.maximum(1, growth / dispatch.GROWTH_LIMITS[method][order]) ** (order + 2)
 
 
 @every_route
@@ -72,18 +87,40 @@ def test_real_energies_across_the_spectrum(d, method, via):
 
 @pytest.mark.parametrize(("method", "via"), RECURSIONS)
 @pytest.mark.parametrize("d", [1, 2, 3, 8])
-def test_recursions_stand_alone_where_their_pivots_are_sound(d, method, via, monkeypatch):
-    monkeypatch.setattr(dispatch, "repaired", lambda values, *_: values)
+def test_recursions_alone_outside_the_spectrum_and_just_above_it(d, method, via):
     H, chain = problem(d)
-    check(H, chain, np.linspace(2.5, 6, COUNT), method, via)
+    energies = [np.linspace(2.5, 6, COUNT), np.linspace(-2, 2, COUNT) + 0.05j]
+    for E in energies if d == 2 else energies[:1]:
+        assert_agree(qj.qbox_derivatives(chain, E, method, via, fallback=False), resolvent(H, d, E))
 
 
-@pytest.mark.parametrize("method", list(dispatch._GROWTH_LIMITS))
+@pytest.mark.parametrize("method", METHODS[:2])
+@pytest.mark.parametrize("d", [1, 2, 3, 8])
+def test_autodiff_against_the_appendices_among_the_poles(d, method):
+    H, chain = problem(d)
+    E, poles = away_from_poles(H, d), np.linalg.eigvalsh(H[d:, d:])
+    autodiff, appendix = (
+        qj.qbox_derivatives(chain, E, method, via, fallback=False)
+        for via in ("autodiff", "appendix")
+    )
+    tolerance = allowance(chain, E, method, "appendix")
+    assert_agree(autodiff, appendix, tolerance)
+    among = (poles[0] < E) & (poles[-1] > E)
+    assert (tolerance[among] == 1e-10).sum() >= 10
+    assert np.median(tolerance[among]) < 1e-7
+    assert (autodiff.Q2 != appendix.Q2)[among].any(), "one computation was compared with itself"
+
+
+@pytest.mark.parametrize("method", list(dispatch.GROWTH_LIMITS))
 @pytest.mark.parametrize("order", [0, 1])
 def test_growth_limits_of_the_lower_orders(order, method):
     H, chain = problem(2, 100)
     E = away_from_poles(H, 2, 4096)
-    assert_agree(dispatch.expansion(chain, E, order, method), resolvent(H, 2, E, order))
+    route, expected = dispatch.Route(method), resolvent(H, 2, E, order)
+    assert_agree(dispatch.expansion(chain, E, order, route), expected)
+    alone, growth = dispatch.recursion(chain, E, order, route)
+    trusted = np.asarray(growth) <= dispatch.GROWTH_LIMITS[method][order]
+    assert_agree([x[trusted] for x in alone], [x[trusted] for x in expected])
 
 
 @every_route
@@ -99,6 +136,9 @@ def test_one_of_matrix_and_energy_complex(dtype, lift, method):
     H, chain = problem(2, dtype=dtype)
     E = away_from_poles(H, 2) + lift
     assert_agree([qj.qbox(chain, E, method)], resolvent(H, 2, E, 0))
+    if method != "poles":
+        alone = qj.qbox(chain, E, method, fallback=False)
+        assert_agree([alone], resolvent(H, 2, E, 0), allowance(chain, E, method, order=0))
 
 
 @every_route
@@ -293,5 +333,6 @@ def test_the_continued_fraction_keeps_q2_across_the_papers_spectrum(via):
     vertices = matrix[:2, 2:] @ states
     exact = np.einsum("iq,eq,jq->eij", vertices, (energies[:, None] - poles) ** -3, vertices)
     chain = qj.tridiagonalize(matrix, [0, 1])
-    Q2 = qj.qbox_derivatives(chain, energies, "continued_fraction", via).Q2
-    assert (abs(Q2 - exact).max(axis=(1, 2)) < 1e-10 * abs(exact).max(axis=(1, 2))).all()
+    assert_agree([qj.qbox_derivatives(chain, energies, "continued_fraction", via).Q2], [exact])
+    alone = qj.qbox_derivatives(chain, energies, "continued_fraction", via, fallback=False)
+    assert_agree([alone.Q2], [exact], allowance(chain, energies, "continued_fraction", via))

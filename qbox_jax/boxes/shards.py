@@ -1,4 +1,4 @@
-"""Energies that are sharded over a mesh: each device computes its own share."""
+"""Energies that are sharded over a mesh: each device computes its own shard."""
 
 import functools
 import inspect
@@ -15,7 +15,7 @@ from .batching import in_threads
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def over_shares(function: F) -> F:
+def over_shards(function: F) -> F:
     """Let ``function(chain, energies, ...)`` take sharded energies, and shard its results alike.
 
     The shape of every array in the result must begin with that of the energies.
@@ -24,7 +24,7 @@ def over_shares(function: F) -> F:
     name = list(signature.parameters)[1]
 
     @functools.wraps(function)
-    def shared(*args: Any, **keywords: Any) -> Any:
+    def sharded(*args: Any, **keywords: Any) -> Any:
         sharding = _sharding(args[1] if len(args) > 1 else keywords.get(name))
         if sharding is None:
             return function(*args, **keywords)
@@ -32,12 +32,12 @@ def over_shares(function: F) -> F:
         traced = is_traced(args, keywords)
         chain = chain if traced else _unplaced(chain)
 
-        def compute(share: Array) -> Any:
-            return function(chain, share, *rest, **bound.kwargs)
+        def compute(shard: Array) -> Any:
+            return function(chain, shard, *rest, **bound.kwargs)
 
         return (_compiled if traced else _device_by_device)(compute, energies, sharding)
 
-    return cast(F, shared)
+    return cast(F, sharded)
 
 
 def _sharding(energies: Any) -> NamedSharding | None:
@@ -53,7 +53,8 @@ def _sharding(energies: Any) -> NamedSharding | None:
         return None
     if any(given.spec):
         return given
-    # Of Auto axes a tracer tells the mesh but not their use, so each splits the first axis it can.
+    # A tracer does not tell how Auto axes of the mesh are used. Let each split the first axis of
+    # the energies whose length it divides.
     lengths = list(energies.shape)
     names: list[tuple[str, ...]] = [() for _ in lengths]
     for name in mesh.auto_axes:
@@ -65,7 +66,7 @@ def _sharding(energies: Any) -> NamedSharding | None:
 
 
 def _unplaced(chain: Any) -> Any:
-    """A chain that is tied to no device. One in NumPy is that already, and keeps its set-up."""
+    """The chain, tied to no device. If it already is not, it keeps its cached poles."""
     placed = any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(chain))
     return jax.tree.map(np.asarray, chain) if placed else chain
 
@@ -79,19 +80,19 @@ def _compiled(compute: Callable[[Array], Any], energies: Array, sharding: NamedS
 
 
 def _device_by_device(
-    compute: Callable[[Array], Any], energies: Array, sharding: NamedSharding
+    compute: Callable[[Array], Any], energies: jax.Array, sharding: NamedSharding
 ) -> Any:
-    """Known energies can be checked and planned for, which one program for all could not do."""
+    """One call for each shard, which can plan panels and redo only its inaccurate energies."""
 
-    def on_device(shard: Any) -> Any:
+    def on_device(shard: jax.Shard) -> Any:
         with jax.default_device(shard.device):
             return jax.device_put(compute(np.asarray(shard.data)), shard.device)
 
-    def joined(*parts: Array) -> Array:
+    def joined(*parts: jax.Array) -> Array:
         shape = energies.shape + parts[0].shape[energies.ndim :]
         return jax.make_array_from_single_device_arrays(shape, sharding, parts)
 
-    # The CPU devices of a process share its cores, and their LAPACK batches must not overlap.
+    # CPU devices take turns: they use the same cores, and overlapping LAPACK batches can deadlock.
     shards = energies.addressable_shards
     threads = 1 if shards[0].device.platform == "cpu" else len(shards)
     return jax.tree.map(joined, *in_threads(on_device, shards, threads))

@@ -1,0 +1,84 @@
+"""Every size at which the boxes change how they work, with its reason.
+
+d is the dimension of the model space. A chunk is the energies that one pass of a compiled loop
+takes, and a segment those of one pass of a Python loop. `benchmarks/energy_scan.py` times the
+choices for a CPU. Those for an accelerator follow from its memory, and have not been timed.
+"""
+
+# Which method
+
+MOST_POLES = 12_000
+"""Diagonalising more states would take over 3 GB."""
+STABLE_SWEEP_COST = 10
+"""The cost of the sweep that pivots between blocks, in continued fractions."""
+COMPILE_SECONDS = 1.0
+"""What a recursion takes to compile. Outside jit, the pole sum saves most of it."""
+
+
+def diagonalisation_seconds(states: int) -> float:
+    """Fitted on two CPU cores. Only the ratio to `recursion_seconds` matters."""
+    return 1e-10 * states**3 + 1e-7 * states**2
+
+
+def recursion_seconds(d: int, depth: int) -> float:
+    """For one energy."""
+    return depth * (1e-8 * d**2 + 1e-9 * d**3)
+
+
+# The recursions
+
+
+def layout(d: int) -> tuple[str, int]:
+    """The fastest layout of the blocks, and its chunk on a CPU.
+
+    Elementwise formulas grow as d^3, and beyond d = 2 compile and run slowly. Beyond d = 6 the
+    kernels for matrix products win. Longer chunks fall out of the cache.
+    """
+    if d <= 2:
+        return "elementwise", 2048
+    return ("energy last", 128) if d <= 6 else ("matrix", max(16, 4096 // d**2))
+
+
+def thread_segment(d: int) -> int:
+    """The energies that a thread takes at a time: enough to hide the cost of a call."""
+    return 2048 if d <= 2 else 512
+
+
+# The pole sum
+
+POLE_SUM_CHUNK = 256
+"""The factors 1 / (E - pole) of this many energies stay in a CPU's cache."""
+PANELS_FROM = 512
+"""With fewer energies, planning the panels takes longer than they save."""
+PANEL_LENGTHS = (128, 256, 512, 1024, 2048)
+"""A short panel has few near poles; a long one shares the far sum among more energies."""
+PANEL_WORK = 0.8
+"""Panels are used if they leave at most this fraction of the plain sum's terms."""
+TRIANGLES_FROM = 8
+"""From this d on, summing one triangle of symmetric residues pays for mirroring the result."""
+
+# The Z box, the terms of the vertex series, and the error bound
+
+STABLE_FRAME_CHUNK = 128
+"""A stable frame needs several times the workspace of the definition of Z."""
+
+
+def matrix_chunk(d: int) -> int:
+    """The energies for which a few d x d matrices stay in a CPU's cache."""
+    return 1024 if d <= 2 else max(8, min(256, 2**16 // d**2))
+
+
+def result_segment(d: int) -> int:
+    """The energies whose d x d results fill about 16 MB, which bounds what a scan holds."""
+    return max(2**21 >> (d**2 - 1).bit_length(), 16)
+
+
+# Accelerators
+
+ACCELERATOR_FRACTION = 1 / 4
+"""The part of its memory that one chunk may fill. The rest is for the results and the caller."""
+WORKING_MATRICES = 48
+"""The d x d matrices that a recursion or the definition of Z holds for each energy, with two
+derivatives. A stable frame holds twice as many."""
+WORKING_FACTORS = 4
+"""The numbers that the pole sum holds for each energy and pole, with two derivatives."""
