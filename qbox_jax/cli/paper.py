@@ -37,8 +37,9 @@ ROUTES = (
     ("vertex", "appendix"),
     ("poles", "closed form"),
 )
-# Here no pivot is small, so each recursion stands alone, and none is redone by the pole sum.
-CHECK_ENERGIES = (-5.0, -1.0, 0.5, 1.7, 4.0)
+# The first level is at 0.37 and the first pole at 5.33, so the last three lie among the poles. Each
+# recursion runs without its fallback, so all keep clear of the levels of shortened chains.
+CHECK_ENERGIES = (-5.0, -1.0, 0.5, 1.7, 4.0, 9.0, 15.0, 20.0)
 TOLERANCE = 1e-10
 FIGURES = ("resonances.png", "kmax-E1.png", "kmax-E2.png")
 
@@ -151,7 +152,7 @@ def _cross_checks(H: Any, chain: qj.BlockChain) -> list[dict[str, Any]]:
     checks = []
     for method, via in ROUTES:
         ours = qj.qbox_derivatives(
-            chain, energies, method, via if method != "poles" else "autodiff"
+            chain, energies, method, via if method != "poles" else "autodiff", fallback=False
         )
         check: dict[str, Any] = {"method": method, "via": via}
         for name, expected in dense.items():
@@ -167,7 +168,11 @@ def _checks_table(checks: list[dict[str, Any]]) -> Table:
     columns = {name: cells([check[name] for check in checks]) for name in ("method", "via")}
     columns |= {name: cells([check[name] for check in checks], ".1e") for name in ("Q", "Q1", "Q2")}
     energies = ", ".join(f"{energy:g}" for energy in CHECK_ENERGIES)
-    return Table(f"Relative error against the dense resolvent, at E = {energies}", columns)
+    return Table(
+        f"Relative error against the dense resolvent, at E = {energies}",
+        columns,
+        ("each recursion runs alone, with fallback=False",),
+    )
 
 
 def _truncated_levels(chain: qj.BlockChain, depths: list[int]) -> Any:

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import matplotlib.image
 import numpy as np
 import pytest
@@ -6,8 +8,12 @@ from numpy.testing import assert_allclose
 import qbox_jax as qj
 
 
-def test_reproduces_the_paper(run, run_json):
+def test_reproduces_the_paper(run, run_json, monkeypatch):
+    spy = mock.Mock(wraps=qj.qbox_derivatives)
+    monkeypatch.setattr(qj, "qbox_derivatives", spy)
     result = run_json("paper --output new/figures")
+    assert [call.kwargs["fallback"] for call in spy.call_args_list] == [False] * 5
+    assert (spy.call_args.args[1] > 5.34).any(), "no energy lies among the poles"
     exact = np.linalg.eigvalsh(qj.models.suzuki())[:2]
     for root, level in zip(result["table_1"], exact, strict=True):
         assert root["history"][2] == pytest.approx(level, abs=1e-10)
