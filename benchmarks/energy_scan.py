@@ -5,22 +5,28 @@
 H is a random symmetric matrix with its spectrum in [-2, 2]. Errors are against LU solves with the
 dense H, relative to each result's largest element, at a sample of energies 1e-3 or more from every
 pole. It also gives the memory of a million energies and the compile time of a deep chain.
+Its last table takes away each optimisation of the boxes in turn; --optimisations prints only that.
 """
 
 import argparse
+import contextlib
 import functools
 import multiprocessing
+import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
+from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from common import best, describe_machine, once, peak_gigabytes, print_table
 
 import qbox_jax as qj
-from qbox_jax.boxes.dispatch import recursion
+from qbox_jax.boxes import dispatch, near_far, pole_sum, sizes
+from qbox_jax.boxes.dispatch import GROWTH_LIMITS, Route, recursion
 
 DEPTHS = {2: 49, 4: 100, 8: 100, 16: 100}
 WINDOWS = {"whole": (-2.1, 2.1), "low": (-2.1, -1.8)}
@@ -66,17 +72,17 @@ def numpy_poles(H: np.ndarray, d: int) -> Arrays:
 
 
 def numpy_pole_sum(
-    top: np.ndarray, poles: np.ndarray, weights: np.ndarray, E: np.ndarray
+    PHP: np.ndarray, poles: np.ndarray, weights: np.ndarray, E: np.ndarray
 ) -> Arrays:
     """Three matrix products, with the factors updated in place."""
     factor = E[:, None] - poles
     np.reciprocal(factor, out=factor)
     Q = factor @ weights
-    Q += top.ravel()
+    Q += PHP.ravel()
     power = factor * factor
     Q1 = power @ -weights
     power *= factor
-    return tuple(x.reshape(-1, *top.shape) for x in (Q, Q1, power @ weights))
+    return tuple(x.reshape(-1, *PHP.shape) for x in (Q, Q1, power @ weights))
 
 
 def numpy_branches(E: np.ndarray, Q: np.ndarray, Q1: np.ndarray, Q2: np.ndarray) -> Arrays:
@@ -153,15 +159,97 @@ def compare(d: int, window: str, notes: list[tuple[Any, ...]]) -> Iterator[tuple
     peer = box(lambda: in_pieces(numpy_recursion, blocks, E, piece))
     yield row("auto / NumPy recursion", auto, peer, 100)
     for name, length in [("pole sum", COUNT), ("pole sum in pieces", 256)]:
-        pole_sum = functools.partial(in_pieces, numpy_pole_sum, peer_poles, E, length)
-        yield row(f"auto / NumPy {name}", auto, box(pole_sum), 3)
+        peer_sum = functools.partial(in_pieces, numpy_pole_sum, peer_poles, E, length)
+        yield row(f"auto / NumPy {name}", auto, box(peer_sum), 3)
     fraction = box(lambda: qj.qbox_derivatives(chain, E, "continued_fraction"))
     yield row("continued fraction / NumPy recursion", fraction, peer, RECURSION_TARGETS[d])
+    alone = box(lambda: qj.qbox_derivatives(chain, E, "continued_fraction", fallback=False))
+    yield row("the same, fallback=False / NumPy recursion", alone, peer, RECURSION_TARGETS[d])
     peer = branch(lambda: in_pieces(numpy_scan, blocks, E, piece))
     yield row("scan / NumPy scan", branch(our_scan), peer, 10)
-    redone = np.mean(recursion(chain, E, 2, "continued_fraction")[1])
+    growth = recursion(chain, E, 2, Route("continued_fraction"))[1]
+    redone = np.mean(growth > GROWTH_LIMITS["continued_fraction"][2])
     set_up = (f"{1e3 * seconds:.0f}" for seconds in (chain_time, poles_time, eigh_time))
     notes.append((d, *set_up, f"{redone:.0%}"))
+
+
+def fraction_alone(chain: qj.BlockChain, E: np.ndarray) -> qj.QBoxDerivatives:
+    return qj.qbox_derivatives(chain, E, "continued_fraction", fallback=False)
+
+
+def optimisations() -> Iterator[tuple[Any, ...]]:
+    """Each optimisation where it applies, against the simpler code that could replace it."""
+    zbox = sys.modules[qj.zbox.__module__]
+    E = np.linspace(*WINDOWS["whole"], COUNT)
+    boxes, patch = qj.qbox_derivatives, mock.patch.object
+
+    def layout(name: str, chunk: int) -> Any:
+        return patch(sizes, "layout", lambda _: (name, chunk))
+
+    def stable_frames_only(
+        formula: Any, chain: qj.BlockChain, E: np.ndarray, *_: Any, **__: Any
+    ) -> Any:
+        return zbox._in_stable_frame(formula, pole_sum.poles_of(chain), E)
+
+    def sweep_for(frame: Callable[..., Any]) -> Any:
+        return lambda formula, _, E: frame(formula, chains[4], E)
+
+    chains = {d: qj.tridiagonalize(random_matrix(d, k), range(d), k) for d, k in DEPTHS.items()}
+    scan = sys.modules[qj.scan.__module__]
+    cases = [
+        ("elementwise blocks / energy last", 2, fraction_alone, E, layout("energy last", 256)),
+        ("elementwise blocks / matrices", 2, fraction_alone, E, layout("matrix", 1024)),
+        ("the same at complex E", 2, fraction_alone, E + 0.1j, layout("matrix", 1024)),
+        ("energy last / matrices", 4, fraction_alone, E[::8], layout("matrix", 256)),
+        ("matrices / energy last", 8, fraction_alone, E[::32], layout("energy last", 32)),
+        ("threads / one", 4, fraction_alone, E, patch(dispatch.os, "cpu_count", lambda: 1)),
+        ("panels / plain pole sum", 8, boxes, E, patch(sizes, "PANELS_FROM", np.inf)),
+        ("the same at complex E", 8, boxes, E + 0.1j, patch(sizes, "PANELS_FROM", np.inf)),
+        ("the same at unsorted E", 8, boxes, np.roll(E, 1), patch(sizes, "PANELS_FROM", np.inf)),
+        ("one triangle / whole residues", 16, boxes, E, patch(sizes, "TRIANGLES_FROM", np.inf)),
+        ("real products / complex", 8, boxes, E + 0.1j, patch(near_far, "combine", jnp.matmul)),
+        (
+            "definition of Z / stable frames",
+            4,
+            qj.scan,
+            E,
+            patch(scan, "evaluate", stable_frames_only),
+        ),
+        (
+            "deflated frame / sweep",
+            4,
+            qj.scan,
+            E,
+            patch(zbox, "_in_stable_frame", sweep_for(zbox._in_stable_frame)),
+        ),
+    ]
+    for name, d, call, energies, simpler in cases:
+        times = []
+        for context in contextlib.nullcontext(), simpler:
+            jax.clear_caches()
+            with context:
+                once(run := functools.partial(call, chains[d], energies))
+                times.append(best(run, 10, 1.0))
+        yield name, d, len(energies), *gain(*times)
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        yield "shard by shard / one program", 4, COUNT, *gain(*pool.apply(sharded_scan))
+
+
+def gain(fast: float, slow: float) -> tuple[str, ...]:
+    return f"{1e3 * fast:.1f}", f"{1e3 * slow:.1f}", f"{slow / fast:.1f}x"
+
+
+def sharded_scan() -> list[float]:
+    """Run in a fresh process, which can still be given two CPU devices."""
+    jax.config.update("jax_num_cpu_devices", 2)
+    chain = qj.tridiagonalize(random_matrix(4, 100), range(4), 100)
+    mesh = jax.sharding.Mesh(jax.devices("cpu"), ("E",))
+    E = jax.device_put(np.linspace(*WINDOWS["whole"], COUNT), jax.NamedSharding(mesh, jax.P("E")))
+    scan = functools.partial(qj.scan, chain)
+    runs = [functools.partial(call, E) for call in (scan, jax.jit(scan))]
+    for run in runs:
+        once(run)
+    return [best(run, 10, 1.0) for run in runs]
 
 
 def deep_compile_times() -> Iterator[tuple[Any, ...]]:
@@ -172,7 +260,7 @@ def deep_compile_times() -> Iterator[tuple[Any, ...]]:
             blocks = np.ones((depth + 1, d, d))
             chain = qj.BlockChain(blocks, blocks[1:], blocks[0], np.float64(1), d * (depth + 1))
             jax.clear_caches()
-            compiled = jax.jit(lambda chain, E: recursion(chain, E, 2, "continued_fraction"))
+            compiled = jax.jit(fraction_alone)
             start = time.perf_counter()
             compiled.lower(chain, np.zeros(COUNT)).compile()
             times.append(time.perf_counter() - start)
@@ -192,8 +280,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--dimensions", nargs="*", type=int, choices=DEPTHS, default=list(DEPTHS))
     parser.add_argument("--windows", nargs="*", choices=WINDOWS, default=["whole"])
+    parser.add_argument("--optimisations", action="store_true")
     options = parser.parse_args()
     describe_machine()
+    if not options.optimisations:
+        against_numpy(options)
+    print("What each optimisation gains\n")
+    header = ["with / without", "d", "energies", "with, ms", "without, ms", "gain"]
+    print_table(header, optimisations())
+
+
+def against_numpy(options: argparse.Namespace) -> None:
     # First, because a child process inherits the peak memory of its parent.
     print("A million energies at d = 8, depth 100 (target: under 1 GB beyond the result)\n")
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
