@@ -10,6 +10,7 @@ import scipy.sparse.linalg
 from matrices import random_hermitian
 
 import qbox_jax as qj
+from qbox_jax.blocks import times_in_place
 from qbox_jax.chain import steps
 from qbox_jax.chain.basis import accumulate, project
 from qbox_jax.operators.convert import as_operator
@@ -68,10 +69,9 @@ def test_kernels_of_a_lanczos_step():
     def step(block, small):
         residual, *rest = steps.recurrence(block, block, block, small, block[:, :1], small[:, :1])
         projections = [functools.partial(project, (block,))] * 3
-        return rest, steps.next_block(steps.rescale(residual, small), projections, 1e-12)
+        return rest, steps.next_block(times_in_place(residual, small), projections, 1e-12)
 
     assert_stays_on_gpu(step, BLOCK, SMALL)
-    assert_stays_on_gpu(steps.measure, BLOCK, BLOCK)
     assert_stays_on_gpu(lambda block, small: accumulate(block, (block,), small), BLOCK, SMALL)
 
 

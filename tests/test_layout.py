@@ -10,7 +10,7 @@ import pytest
 import qbox_jax as qj
 
 PACKAGE = Path(qj.__file__).parent
-ORDER = """errors sizes arrays control threads progress blocks linalg report io operators models
+ORDER = """errors sizes devices arrays control threads progress blocks linalg report io operators models
 chain boxes solvers spectrum effective nuclear plot cli"""
 
 

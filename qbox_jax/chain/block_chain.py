@@ -53,7 +53,7 @@ class BlockChain(Report):
     scale: Array
     size: int
     # Zeros whose derivative is that of H in the basis of the chain; None unless H was traced.
-    _response: Array | None = None
+    _tangent: Array | None = None
     _width: Array | None = None  # of the spectrum, which tolerances refer to
     # These two stay outside jit. A compiled function would keep the whole basis alive.
     _run: Run | None = None
@@ -103,7 +103,7 @@ class BlockChain(Report):
         """The chain that ends with Q_depth, or sooner if it is exhausted. No step is repeated."""
         if whole_number(depth, "depth") <= self.depth or self.exhausted is True:
             return self.truncate(depth)
-        if self._run is None or self._response is not None:
+        if self._run is None or self._tangent is not None:
             raise InputError(
                 "this chain has no access to H, so it cannot grow: it was traced, or was loaded "
                 "without H (use qj.load_chain(path, H))"
@@ -141,7 +141,7 @@ class BlockChain(Report):
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], int]:
         blocks = self.diagonal, self.coupling, self.tail
-        return (*blocks, self.scale, self._response, self._width), self.size
+        return (*blocks, self.scale, self._tangent, self._width), self.size
 
     @classmethod
     def tree_unflatten(cls, size: int, leaves: tuple[Any, ...]) -> BlockChain:
@@ -174,26 +174,26 @@ def block_members(chain: BlockChain, depth: int, *, vectors: bool) -> Iterator[t
     yield "vectors", vectors
 
 
-def split_response(chain: Any) -> tuple[BlockChain, Array | None]:
+def split_tangent(chain: Any) -> tuple[BlockChain, Array | None]:
     """A checked chain with constant blocks, and what carries its derivative with respect to H."""
     if not isinstance(chain, BlockChain):
         raise InputError(
             f"expected a BlockChain, not {type(chain).__name__}: "
             "make one with qj.tridiagonalize(H, model_space)"
         )
-    if chain._response is None:
+    if chain._tangent is None:
         return chain, None
-    return dataclasses.replace(chain, _response=None), chain._response
+    return dataclasses.replace(chain, _tangent=None), chain._tangent
 
 
 def require_chain(chain: Any) -> BlockChain:
     """A checked chain, for a function that has no derivative with respect to H."""
-    chain, response = split_response(chain)
+    chain, tangent = split_tangent(chain)
     message = (
         "derivatives with respect to H pass through solve, effective_hamiltonian, qbox, "
         "qbox_derivatives and green, but not through this function"
     )
-    return forbid_derivative(message, response, chain)
+    return forbid_derivative(message, tangent, chain)
 
 
 _caches: weakref.WeakKeyDictionary[BlockChain, dict[str, Any]] = weakref.WeakKeyDictionary()

@@ -75,7 +75,7 @@ def step(
             residual = project(panels, residual)
             overlaps = np.asarray(gram(residual, residual))
         block, coupling = _from_gram(residual, overlaps, rank)
-    blocks = (*state.diagonal, diagonal), (*state.coupling, np.asarray(coupling))
+    blocks = (*state.diagonal, diagonal), (*state.coupling, np.ascontiguousarray(coupling))
     repeat = bool(lost and not state.repeat)
     return KrylovState(*blocks, scale, state.current, block, panels, sketch, repeat)
 
@@ -111,6 +111,7 @@ def _from_gram(residual: Array, overlaps: np.ndarray, rank: int) -> tuple[Array,
     squares, axes = np.linalg.eigh(overlaps[:rank, :rank])
     values, padding = np.sqrt(squares[::-1]), (0, len(overlaps) - rank)
     coupling = np.pad(values[:, None] * adjoint(axes[:, ::-1]), padding)
+    coupling = np.ascontiguousarray(coupling)  # as a replay reads it, so that both round alike
     return _divided(residual, coupling), coupling
 
 

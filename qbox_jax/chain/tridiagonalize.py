@@ -64,7 +64,7 @@ def tridiagonalize(
             chain = _to_depth(run, depth) if energies is None else _to_tol(run, depth, energies)
             basis = _basis(run, chain) if differentiated else None
     if differentiated:
-        chain = dataclasses.replace(chain, _response=chain_tangent(as_operator(H), basis))
+        chain = dataclasses.replace(chain, _tangent=chain_tangent(as_operator(H), basis))
     message = "a chain has no derivative with respect to the vectors of its model space"
     return forbid_derivative(message, model_space, chain)
 

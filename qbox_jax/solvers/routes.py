@@ -90,10 +90,10 @@ def _automatic(problem: Problem, request: Request, interior: bool) -> Iterator[R
     # A checkpoint of the automatic choice is a chain, which `load_chain` reads.
     free = problem.resource("checkpoint") is None
     fits = size <= LARGEST_DENSE_ROWS and _has_room(problem, size)
-    if fits and free and problem.resource("mesh") is None:
-        if size <= DENSE_ROWS or request.states(size) > size / 8:
-            yield _DENSE
-            return
+    small = size <= DENSE_ROWS or request.states(size) > size / 8
+    if small and fits and free and problem.resource("mesh") is None:
+        yield _DENSE
+        return
     factorised = functools.cache(lambda: _shift_invert(problem, FACTOR_ENTRIES))
     guided = problem.start is not None or (request.spanning and problem.diagonal is not None)
     if free and interior and (route := factorised()):

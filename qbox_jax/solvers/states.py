@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from ..arrays import Array, is_traced, one_of, positive, whole_number
-from ..chain.block_chain import BlockChain, split_response
+from ..chain.block_chain import BlockChain, split_tangent
 from ..chain.run import LanczosRun
 from ..errors import InputError
 from ..operators.convert import as_operator
@@ -118,7 +118,7 @@ def find_states(
 
 
 def _of_chain(given: BlockChain, request: Request, tol: float) -> States:
-    chain, tangent = split_response(given)
+    chain, tangent = split_tangent(given)
     differentiated = is_traced(given, request)
     run = cast(LanczosRun | None, chain._run)
     outcome = chain_eigenstates(chain, request, tol, vectors=not differentiated)

@@ -165,7 +165,7 @@ def _judged(measured: _Measured, local: _Local, solution: Solution, tol: float) 
     return Eigenstates(*(field[..., order] for field in result))
 
 
-@kernel(reuse=0)
+@kernel()
 def _residuals(product: Array, states: Array, guesses: Array) -> tuple[Array, Array, Array]:
     """The Rayleigh quotients, the norms of the residuals, and sum_i |psi_i| |residual_i|."""
     product -= states * guesses
@@ -186,7 +186,7 @@ def _scrambled(states: Array, noise: Array) -> Array:
     return states * (noise + states.__array_namespace__().sign(noise) / 2)
 
 
-@kernel(reuse=0)
+@kernel()
 def _local_sizes(
     product: Array, scrambled: Array, states: Array, energies: Array
 ) -> tuple[Array, Array, Array]:

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import qbox_jax as qj
 from qbox_jax.chain import checkpoint
+from qbox_jax.chain.run import LanczosRun
 from qbox_jax.io.atomic import atomic_write
 
 SIZE = 1200
@@ -168,6 +169,6 @@ def test_saving_takes_a_tenth_of_the_time(path, monkeypatch):
             return operator.products + 3 * len(saves)
 
     monkeypatch.setattr(checkpoint, "time", Clock)
-    monkeypatch.setattr(checkpoint, "save_run", lambda _, __, depth, basis: saves.append(depth))
+    monkeypatch.setattr(LanczosRun, "_write", lambda run, _: saves.append(run.depth))
     qj.tridiagonalize(operator, [0], 100, checkpoint=path)
     assert saves == [0, 30, 60, 90, 100]

@@ -122,15 +122,18 @@ def test_a_large_basis_is_left_out_and_made_again(path, monkeypatch, memory):
     np.testing.assert_allclose(abs(states[:, :3].T @ spectrum.states[:60]), np.eye(3), atol=1e-9)
 
 
-def test_a_second_pass_that_goes_astray_is_refused(path, monkeypatch):
+def test_a_second_pass_follows_the_stored_coefficients(path, monkeypatch):
     monkeypatch.setattr(run, "SAVED_BASIS_BYTES", 0)
     H = random_matrix(10)
     qj.tridiagonalize(H, [0]).save(path)
     arrays = dict(np.load(path))
     arrays["coupling"][4] *= -1  # as valid a chain, in another basis
     np.savez(path, **arrays)
-    with pytest.raises(qj.InputError, match=r"no states here.*depth 4"):
-        qj.solve(qj.load_chain(path, H))
+    spectrum = qj.solve(qj.load_chain(path, H))
+    assert spectrum.solver == "lanczos"
+    np.testing.assert_allclose(
+        abs(np.linalg.eigh(H)[1].T @ spectrum.states), np.eye(10), atol=1e-10
+    )
 
 
 @pytest.mark.parametrize("size", [5, 16_000])
