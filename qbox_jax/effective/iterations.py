@@ -12,6 +12,7 @@ from ..boxes.pole_sum import poles_of
 from ..chain.block_chain import BlockChain, split_tangent
 from ..chain.truncation import chi_residuals
 from ..errors import ConvergenceWarning, InputError
+from ..operators.probe import Scales
 from ..report import Report, Table, cells
 from . import schemes
 from .schemes import Breakdown, PoleForm, Steps
@@ -120,7 +121,7 @@ def _pole_form(chain: BlockChain, tol: float) -> PoleForm:
     )
     spread = np.ptp(np.concatenate([np.linalg.eigvalsh(PHP), energies]))
     width = max(spread, 2 * np.linalg.norm(vertices, axis=0).max())
-    limit = float(residual_limit(np.ones(()), width, tol, dtype))
+    limit = float(Scales(1.0, width).residual_limit(tol, dtype))
     return PoleForm(PHP, energies, vertices, epsilon(float), limit / 2)
 
 

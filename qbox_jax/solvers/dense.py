@@ -105,6 +105,8 @@ def dense(problem: Problem, request: Request, rows: np.ndarray | None = None) ->
     layout, xp = problem.layout, problem.layout.xp
     width = min(request.count or problem.size, problem.size, problem.operator._block_width)
     start = (problem.space or RandomSpace(problem.size, width)).vectors(problem.dtype)
+    if not problem.traced:
+        problem.scales  # noqa: B018  (the probe refuses a bad H)
     system = graded_eigh(hermitian_part(_elements(layout, rows)))
     energies, vectors = system[:2]
     scales = Scales(abs(energies).max(), energies.std())
