@@ -13,6 +13,8 @@ import numpy as np
 from .arrays import Array
 
 State = TypeVar("State")
+Loop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
+"""`while_loop` with its first argument given."""
 
 
 def while_loop(
@@ -25,21 +27,26 @@ def while_loop(
     return state
 
 
-def update_if(xp: ModuleType, needed: Any, update: Callable[[State], State], state: State) -> State:
+def update_if(loop: Loop, needed: Any, update: Callable[[State], State], state: State) -> State:
     """``update(state) if needed else state``.
 
     Under ``vmap`` a ``lax.cond`` would always run the update. A loop of at most one pass skips it
     when no member of the batch needs it.
     """
-    return while_loop(
-        xp, lambda x: x[0], lambda x: (xp.asarray(False), update(x[1])), (needed, state)
-    )[1]
+    return loop(lambda x: x[0], lambda x: (x[0] & False, update(x[1])), (needed, state))[1]
+
+
+def searchsorted(xp: ModuleType, ascending: Array, values: Array, side: Any = "left") -> Array:
+    """JAX's own bisects in a loop, which takes longer to compile than comparing all does to run."""
+    return xp.searchsorted(
+        ascending, values, side, **({} if xp is np else {"method": "compare_all"})
+    )
 
 
 def group_sums(xp: ModuleType, values: Array, labels: Array) -> Array:
     """For each column, the sum of the columns with its label. Labels ascend from 0, by 1."""
     if xp is not np:
-        return jax.ops.segment_sum(values.T, labels, len(labels), indices_are_sorted=True)[labels].T
+        return values @ (labels[:, None] == labels).astype(values.dtype)
     return np.add.reduceat(values, np.flatnonzero(np.diff(labels, prepend=-1)), -1)[..., labels]
 
 

@@ -157,7 +157,7 @@ def by_vectors(
                 far = set_columns(xp, far, some, faint[some] & (sensitivity <= least))
             return far
 
-        far = update_if(xp, faint.any(), find_far, faint & False)
+        far = update_if(layout.while_loop, faint.any(), find_far, faint & False)
         if xp is np and not far.any():
             return ritz, far, far
         outward = reach(layout, start(), far.any())
@@ -181,7 +181,7 @@ def by_vectors(
             remote = faint & (norms(overlaps) > noise)
             return turned, remote, far & ~remote & (group_sums(xp, unseen - remote, groups) > 0.5)
 
-        return update_if(xp, far.any(), decide, (ritz, far, far))
+        return update_if(layout.while_loop, far.any(), decide, (ritz, far, far))
 
     return test
 

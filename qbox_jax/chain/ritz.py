@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array, epsilon, namespace
-from ..control import group_sums, while_loop
+from ..control import group_sums, searchsorted, while_loop
 from .banded import banded
 from .block_chain import BlockChain, dense_matrix, live_states, positions, scales_of
 
@@ -105,21 +105,23 @@ def principal_axes(
     """
     count, eps = len(overlaps), epsilon(overlaps.dtype)
     columns = xp.arange(len(labels))
-    place = columns - xp.searchsorted(labels, labels)
-    after = xp.searchsorted(labels, labels, "right") - columns - 1
+    place = columns - searchsorted(xp, labels, labels)
+    after = searchsorted(xp, labels, labels, "right") - columns - 1
 
-    def reflect(state: tuple[Any, tuple[Array, ...]]) -> tuple[Any, tuple[Array, ...]]:
-        step, arrays = state
-        rest = arrays[0] * ((place >= step) & (place + after > step))
+    def reflect(state: tuple[Any, Array]) -> tuple[Any, Array]:
+        step, stack = state
+        rest = stack[:count] * ((place >= step) & (place + after > step))
         squares = group_sums(xp, abs(rest) ** 2, labels)
         row, length = rest[xp.argmax(squares, axis=0), columns], squares.max(axis=0) ** 0.5
         phase = xp.where(abs(row) > eps**2 * length, row, 1)
         normal = (row + (place == step) * length * phase / abs(phase)) * (length > eps**2)
         square = group_sums(xp, abs(normal) ** 2, labels)
         dual = 2 * normal.conj() / xp.where(square > 0, square, 1)
-        return step + 1, tuple(x - group_sums(xp, x * dual, labels) * normal for x in arrays)
+        return step + 1, stack - group_sums(xp, stack * dual, labels) * normal
 
     steps = xp.minimum(count, place.max(initial=0))
-    start = 0, (overlaps, ritz.vectors, ritz.amplitudes, ritz.leaks)
-    overlaps, vectors, amplitudes, leaks = while_loop(xp, lambda x: x[0] < steps, reflect, start)[1]
+    parts = overlaps, ritz.amplitudes, ritz.leaks, ritz.vectors
+    stack = while_loop(xp, lambda x: x[0] < steps, reflect, (0, xp.vstack(parts)))[1]
+    cuts = np.cumsum([len(part) for part in parts[:-1]])
+    overlaps, amplitudes, leaks, vectors = xp.split(stack, cuts)
     return ritz._replace(vectors=vectors, amplitudes=amplitudes, leaks=leaks), overlaps

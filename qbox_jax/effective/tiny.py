@@ -28,14 +28,14 @@ def with_tiny_couplings(effective: Array, found: States, smallest: Array, hermit
     pairs, size = found.outcome.pairs, len(effective)
     if found.operator is None or found.space is None or size == 1:
         return effective
-    xp, values = namespace(pairs), frozen(effective)
+    xp, values, system = namespace(pairs), frozen(effective), found.outcome.eigensystem
     diagonal, others = values.diagonal().real, ~np.eye(size, dtype=bool)
     error = pairs.errors.max() + epsilon(values.dtype) * abs(pairs.energies).max()
-    if not found.direct:
+    if system is None:
         error += xp.ptp(pairs.energies) * (pairs.residuals / pairs.isolation).max()
     tiny = others & (abs(values) < epsilon(values.dtype) ** -0.4 * error)
     needed = tiny.any()
-    if not found.direct:
+    if system is None:
         # Iterating again doubles the cost, and most tiny elements are zero by a symmetry. It is
         # done for degenerate states that have no larger coupling, and if there is none at all.
         alone = (tiny == others).all(axis=1)
@@ -47,7 +47,7 @@ def with_tiny_couplings(effective: Array, found: States, smallest: Array, hermit
 
     model = found.space.vectors(found.subspace.dtype)
     fixed = *frozen((found.operator, model)), pairs, needed
-    dressed = (_dressed_states if xp is np else _compiled)(*fixed, found.tol, found.direct)
+    dressed = (_dressed_states if xp is np else _compiled)(*fixed, system, found.tol)
     if is_traced(found.subspace, found.amplitudes):
         live = found.subspace @ adjoint(polar(found.amplitudes))
         dressed = dressed + (live - frozen(live))
@@ -60,7 +60,7 @@ def with_tiny_couplings(effective: Array, found: States, smallest: Array, hermit
 
 
 def _dressed_states(
-    operator: Operator, model: Array, pairs: Eigenstates, needed: Any, tol: float, direct: bool
+    operator: Operator, model: Array, pairs: Eigenstates, needed: Any, system: Any, tol: float
 ) -> Array:
     """X (X^H X)^(-1/2), after Newton steps on the decoupling equation H X = X P H X (Eq. 5)."""
     xp, states = namespace(pairs), pairs.states
@@ -74,7 +74,7 @@ def _dressed_states(
         step, X = state
         product = operator @ X - pairs.energies[0] * X
         defect = (X @ gram(model, product) - product) @ pairs.amplitudes
-        move, right = solve_in_complement(operator, states, pairs.energies, defect, tol, direct)
+        move, right = solve_in_complement(operator, states, pairs.energies, defect, tol, system)
         move = xp.where(right, move, 0) @ inverse
         return step + 1, pinned(X + (move - X @ gram(model, move)))
 
@@ -82,10 +82,10 @@ def _dressed_states(
         X = while_loop(xp, lambda state: state[0] < _NEWTON_STEPS, newton, (0, X))[1]
         return X @ _inverse_root(xp.asarray(gram(X, X)))
 
-    return update_if(xp, needed, dress, pinned(states @ inverse))
+    return update_if(functools.partial(while_loop, xp), needed, dress, pinned(states @ inverse))
 
 
-_compiled = functools.partial(jax.jit, static_argnums=(4, 5))(_dressed_states)
+_compiled = functools.partial(jax.jit, static_argnums=5)(_dressed_states)
 
 
 def _inverse_root(overlaps: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Array, adjoint, epsilon, hermitian_part, kernel
 from ..blocks import dots, lengths, without
 from ..chain.ritz import degeneracy, norms
-from ..control import update_if
+from ..control import searchsorted, update_if
 from ..operators.problem import Problem
 from ..sizes import DAVIDSON_BLOCKS, WIDE_BLOCK
 from . import subspace
@@ -106,7 +106,9 @@ def _may_hide_partners(problem: Problem) -> Any:
         return xp.asarray(diagonal is not None)
     own = xp.sort(diagonal[rows])
     slack = degeneracy(abs(own).max())
-    alike = xp.searchsorted(own, diagonal + slack, "right") > xp.searchsorted(own, diagonal - slack)
+    alike = searchsorted(xp, own, diagonal + slack, "right") > searchsorted(
+        xp, own, diagonal - slack
+    )
     return (alike.sum() > len(rows)) | (diagonal.std() < 0.7 * problem.scales.width)
 
 
@@ -137,7 +139,7 @@ def _converge(problem: Problem, request: Request, wanted: int, patience: int) ->
         )
 
     def step(state: _State) -> _State:
-        state = update_if(xp, state.used + width > capacity, restart, state)
+        state = update_if(layout.while_loop, state.used + width > capacity, restart, state)
         first, used = state.used, state.used + width
         floor = epsilon(real) ** 0.75
         block, _, factor = subspace.orthonormalise(xp, state.basis, first, state.block, floor)
@@ -165,7 +167,8 @@ def _converge(problem: Problem, request: Request, wanted: int, patience: int) ->
             outside = xp.sort(
                 xp.where(xp.isin(xp.arange(capacity), followed[:wanted]), np.inf, values)
             )
-        rounding = degeneracy(abs(energies) + norms(projection @ current))
+        # The size of H as these states see it. The norm may be that of a wall which they avoid.
+        rounding = degeneracy(abs(energies) + abs(values[xp.minimum(live.sum() - 1, 2 * width)]))
         aims = aim(energies, rounding, levels, outside, scales, tol, floor=rounding / 16)
         ratios = (residuals / xp.where(aims > 0, aims, 1)) * (xp.arange(width) < wanted)
         excess = ratios.max().astype(real)
@@ -179,7 +182,8 @@ def _converge(problem: Problem, request: Request, wanted: int, patience: int) ->
         )
 
     def go_on(state: _State) -> Any:
-        stalled = state.steps - state.record_step > patience
+        at_rounding = state.residuals.max() <= 1e3 * epsilon(real) * abs(state.values[0])
+        stalled = state.steps - state.record_step > xp.where(at_rounding, 10, patience)
         return (state.excess > 1) & ~stalled & (state.steps < most_steps)
 
     def first_state() -> _State:
@@ -200,7 +204,12 @@ def _converge(problem: Problem, request: Request, wanted: int, patience: int) ->
     energies, exists = end.values[places], xp.isfinite(end.values[places])
     energies = xp.where(exists, energies, 2 * abs(xp.where(exists, energies, 0)).max() + 1)
     states, image = (subspace.combine(x, end.used, current) for x in (end.basis, end.image))
-    facts = end.residuals[:wanted], exists, others, (np.inf, -np.inf), end.excess, end.steps - 1
+    # If rounding stopped it within the tolerance, `verify` will tell whether that is enough.
+    residuals = end.residuals[:wanted]
+    excess = xp.minimum(
+        end.excess, residuals.max() / (scales.residual_limit(tol, real) + np.finfo(real).tiny)
+    )
+    facts = residuals, exists, others, (np.inf, -np.inf), excess, end.steps - 1
     return Candidates(energies, states, *facts, image)
 
 

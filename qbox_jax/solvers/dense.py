@@ -1,5 +1,6 @@
 """Diagonalising H whole, with each level as accurate as the elements that it touches."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,30 +9,28 @@ import scipy.linalg
 from ..arrays import Array, adjoint, epsilon, hermitian_part, namespace
 from ..chain import coupling
 from ..chain.ritz import Ritz, amplitude_noise, degeneracy, multiplets, norms
-from ..control import while_loop
+from ..control import searchsorted, update_if, while_loop
 from ..operators.layout import Layout
 from ..operators.model_space import RandomSpace
 from ..operators.probe import Scales
 from ..operators.problem import Problem
 from ..sizes import DENSE_ROWS
 from .request import Request
-from .select import Solution, distance, select
+from .select import Eigensystem, Solution, distance, select
 
 _MOST_REFINEMENTS = 8
 
 
-class Eigensystem(NamedTuple):
-    """Eigenpairs, ascending, with the size |psi| |H| |psi| of each and V^H (H V - V E)."""
-
+class _Refined(NamedTuple):
     energies: Array
     vectors: Array
-    sizes: Array
-    defects: Array
+    rounding: Array
+    defects: Array  # |V^H (H V - V E)|
     residuals: Array
     accurate: Any
 
 
-def graded_eigh(matrix: Array) -> Eigensystem:
+def graded_eigh(matrix: Array) -> _Refined:
     """`eigh`, refined where its error of eps |H| is not small against the distance of levels.
 
     A residual is accurate row by row, however large other rows are. Each pass turns pairs of
@@ -42,13 +41,18 @@ def graded_eigh(matrix: Array) -> Eigensystem:
     shift = diagonal[xp.argmin(abs(diagonal))]
     matrix = matrix - shift * xp.eye(len(matrix), dtype=diagonal.dtype)
 
-    def refine(state: tuple[Any, Eigensystem]) -> tuple[Any, Eigensystem]:
-        return state[0] + 1, _measured(matrix, _refined(matrix, state[1]), shift)
+    loop = functools.partial(while_loop, xp)
 
-    def go_on(state: tuple[Any, Eigensystem]) -> Any:
-        return ~state[1].accurate & (state[0] < _MOST_REFINEMENTS)
+    def refine(state: tuple[Any, _Refined]) -> tuple[Any, _Refined]:
+        count, system = state
+        vectors = update_if(loop, count > 0, lambda _: _refined(matrix, system), system.vectors)
+        return count + 1, _measured(matrix, vectors, shift)
 
-    system = while_loop(xp, go_on, refine, (0, _measured(matrix, _eigenvectors(matrix), shift)))[1]
+    def go_on(state: tuple[Any, _Refined]) -> Any:
+        return ~state[1].accurate & (state[0] <= _MOST_REFINEMENTS)
+
+    first = _Refined(diagonal, _eigenvectors(matrix), diagonal, matrix.real, diagonal, np.False_)
+    system = loop(go_on, refine, (0, first))[1]
     return system._replace(energies=system.energies + shift)
 
 
@@ -58,7 +62,7 @@ def _eigenvectors(matrix: Array) -> Array:
     return namespace(matrix).linalg.eigh(matrix)[1]
 
 
-def _measured(matrix: Array, vectors: Array, shift: Array) -> Eigensystem:
+def _measured(matrix: Array, vectors: Array, shift: Array) -> _Refined:
     xp, eps = namespace(matrix), epsilon(matrix.dtype)
     product = matrix @ vectors
     energies = (vectors.conj() * product).real.sum(axis=0)
@@ -67,18 +71,18 @@ def _measured(matrix: Array, vectors: Array, shift: Array) -> Eigensystem:
     product = product - vectors * energies
     magnitudes = abs(matrix) @ abs(vectors) + abs(shift) * abs(vectors)
     sizes, residuals = (abs(vectors) * magnitudes).sum(axis=0), norms(product)
+    sizes += 64 * eps * norms(magnitudes)
+    # A level that is exact by chance is still blurred by a neighbour that is not.
+    gaps, rounding = abs(energies[:, None] - energies), degeneracy(sizes)
+    rounding = xp.where(gaps <= rounding, rounding, 0).max(axis=1)
     defects = abs(adjoint(vectors) @ product)
-    fine = eps**0.6 * abs(energies[:, None] - energies) + 64 * eps * xp.outer(
-        sizes**0.5, sizes**0.5
-    )
-    small = eps**0.6 * distance(energies, degeneracy(sizes), energies) + 64 * eps * norms(
-        magnitudes
-    )
+    fine = eps**0.6 * gaps + 64 * eps * xp.outer(sizes**0.5, sizes**0.5)
+    small = eps**0.6 * distance(energies, rounding, energies) + 64 * eps * norms(magnitudes)
     accurate = (defects <= fine).all() & (residuals <= small).all()
-    return Eigensystem(energies, vectors, sizes, defects, residuals, accurate)
+    return _Refined(energies, vectors, rounding, defects, residuals, accurate)
 
 
-def _refined(matrix: Array, system: Eigensystem) -> Array:
+def _refined(matrix: Array, system: _Refined) -> Array:
     xp, (energies, vectors) = namespace(matrix), system[:2]
     radii = epsilon(matrix.dtype) ** -0.25 * system.residuals
     tops = xp.maximum.accumulate(energies + radii)
@@ -92,7 +96,7 @@ def _refined(matrix: Array, system: Eigensystem) -> Array:
     vectors = 1.5 * vectors - 0.5 * vectors @ (adjoint(vectors) @ vectors)
 
     # All clusters in one call: each scaled to 1, and moved to an interval of its own.
-    centres = energies[xp.searchsorted(labels, labels)]
+    centres = energies[searchsorted(xp, labels, labels)]
     blocks = same * hermitian_part(adjoint(vectors) @ (matrix @ vectors - vectors * centres))
     bounds = (same * abs(blocks).sum(axis=0)).max(axis=1, keepdims=True)
     blocks = blocks / xp.where(bounds > 0, bounds, 1) + xp.diag(3 * labels).astype(energies.dtype)
@@ -119,7 +123,7 @@ def dense(problem: Problem, request: Request, rows: np.ndarray | None = None) ->
         return layout.place(states)
 
     amplitudes = adjoint(start if rows is None else start[rows]) @ vectors
-    rounding = degeneracy(system.sizes)
+    rounding = system.rounding
     errors = xp.outer(rounding**0.5, rounding**0.5) + 8 * system.defects
     noise = amplitude_noise(energies, amplitudes, multiplets(energies, rounding), errors)
     noise = noise + 256 * epsilon(layout.dtype)
@@ -130,7 +134,10 @@ def dense(problem: Problem, request: Request, rows: np.ndarray | None = None) ->
         ritz, request, test if problem.space else coupling.all_remote, scales, problem.tol
     )
     decoupled = problem.size - xp.isfinite(selection.levels).sum()
-    return Solution(selection, scales, expand, True, decoupled)
+    whole = Eigensystem(*system[:3]) if rows is None else None
+    return Solution(
+        selection._replace(excess=0), scales, expand, True, decoupled, eigensystem=whole
+    )
 
 
 def _elements(layout: Layout, rows: np.ndarray | None) -> Array:

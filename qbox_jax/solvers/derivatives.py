@@ -14,23 +14,29 @@ from jax import lax
 from ..arrays import Array, adjoint, epsilon, frozen, hermitian_part
 from ..blocks import gram, without
 from ..chain.block_chain import BlockChain, dense_matrix
-from ..chain.ritz import multiplets
+from ..chain.ritz import multiplets, of_chain
 from ..control import group_sums
 from ..operators.convert import as_operator
 from ..operators.operator import Operator
 from .complement import solve_in_complement
+from .select import Eigensystem
 from .verify import Eigenstates
 
 
 def invariant_subspace(
-    operator: Operator, pairs: Eigenstates, tol: float, direct: bool
+    operator: Operator, pairs: Eigenstates, tol: float, system: Eigensystem | None
 ) -> tuple[Array, Array]:
     """Psi and M = diag(energies) as functions of H. Unresolved levels get NaN as derivatives."""
     exists = ~jnp.isnan(pairs.energies)
     beyond = 2 * jnp.nanmax(abs(pairs.energies), initial=0) + 1  # keeps a missing level last
     matrix = jnp.diag(jnp.where(exists, pairs.energies, beyond)).astype(pairs.states.dtype)
     sound = (pairs.resolved & pairs.certain) | ~exists
-    return _attach(tol, direct, operator, pairs.states * exists, matrix, sound.all())
+    return _attach(tol, operator, pairs.states * exists, matrix, sound.all(), system)
+
+
+def chain_eigensystem(chain: BlockChain) -> Eigensystem:
+    ritz = of_chain(frozen(chain))
+    return Eigensystem(ritz.energies, ritz.vectors, ritz.rounding)
 
 
 def chain_operator(chain: BlockChain, tangent: Array | None) -> Operator:
@@ -40,18 +46,18 @@ def chain_operator(chain: BlockChain, tangent: Array | None) -> Operator:
     return as_operator(matrix if tangent is None else matrix + tangent[:size, :size])
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _attach(
-    tol: float, direct: bool, operator: Operator, states: Array, matrix: Array, sound: Array
+    tol: float, operator: Operator, states: Array, matrix: Array, sound: Array, system: Any
 ) -> tuple[Array, Array]:
     return jnp.asarray(states), jnp.asarray(matrix)
 
 
 @_attach.defjvp
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _attach_jvp(tol: float, direct: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    operator, sound = primals[0], primals[3]
-    states, matrix = _attach(tol, direct, *primals)
+@functools.partial(jax.jit, static_argnums=0)
+def _attach_jvp(tol: float, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    operator, _, _, sound, system = primals
+    states, matrix = _attach(tol, *primals)
     _, change = jax.jvp(lambda operator: operator @ states, (operator,), (tangents[0],))
     change = change * jnp.where(sound, 1, jnp.nan)
     fixed = frozen((operator, states, jnp.diagonal(matrix).real))
@@ -62,7 +68,7 @@ def _attach_jvp(tol: float, direct: bool, primals: Any, tangents: Any) -> tuple[
         return without(operator @ outside - outside @ matrix, states) + (x - outside)
 
     def solve(_: Any, x: Array) -> Array:
-        solution, right = solve_in_complement(*fixed, x, tol, direct)
+        solution, right = solve_in_complement(*fixed, x, tol, frozen(system))
         return jnp.where(right, solution, jnp.nan) + fixed[1] @ gram(fixed[1], x)
 
     moved = lax.custom_linear_solve(apply, -change, solve, lambda f, x: solve(f, x.conj()).conj())

@@ -10,11 +10,10 @@ import numpy as np
 
 from ..arrays import Array, epsilon, kernel
 from ..blocks import dots, gram, lengths
-from ..errors import InputError
 from ..operators.problem import Problem
 from . import subspace
 from .candidates import Candidates, model_vectors, widened, working_tol
-from .factorisation import Factorisation, gershgorin_bounds
+from .factorisation import below_spectrum, gershgorin_bounds, near
 from .request import Request
 from .restarted import Goal, Pairs, random_width, spare_levels, thick_restart
 from .scout import spectral_bounds
@@ -24,7 +23,6 @@ _EXTRA = 2
 """Levels beyond those asked for, which show that none is missing, and the gaps."""
 _WIDTH = 2
 """The narrowest block that shows whether a level is degenerate."""
-_GOLDEN = 0.381966
 
 
 def _centre(problem: Problem, request: Request, bounds: tuple[Any, Any]) -> tuple[Any, Any]:
@@ -44,13 +42,29 @@ def _centre(problem: Problem, request: Request, bounds: tuple[Any, Any]) -> tupl
 def _goal(problem: Problem, request: Request, wanted: int, beyond: Any, **more: Any) -> Goal:
     most = min(spare_levels(problem, wanted) + _EXTRA, problem.size)
     count = most if request.count is None or request.by_overlap else wanted + 1
-    return Goal(most, count, beyond, working_tol(problem, request) / 8, relative=True, **more)
+    return Goal(
+        most,
+        count,
+        beyond,
+        working_tol(problem, request) / 8,
+        relative=True,
+        steps=200 + 20 * most,
+        **more,
+    )
 
 
 def shift_invert(problem: Problem, request: Request, matrix: Any) -> Solution:
     layout, bounds = problem.layout, gershgorin_bounds(matrix)
     centre, radius = map(float, _centre(problem, request, bounds))
-    factors = _away_from_levels(problem, matrix, centre, radius)
+    # A fraction of the mean spacing that no lattice's levels are likely to share.
+    typical = float(np.median(abs(matrix).sum(axis=1))) or bounds[1] - bounds[0] or 1.0
+    step = 0.0477 * min(radius or np.inf, typical / problem.size)
+    if centre <= bounds[0]:
+        factors = below_spectrum(matrix, centre, step, problem.dtype)
+        bounds = max(bounds[0], factors.shift), bounds[1]
+        centre, radius = bounds[0], max(centre + radius - bounds[0], 0)
+    else:
+        factors = near(matrix, centre, step, problem.dtype)
     shift, radius = factors.shift, radius + abs(factors.shift - centre)
 
     def apply(block: Array, refined: bool = False) -> Array:
@@ -75,23 +89,6 @@ def shift_invert(problem: Problem, request: Request, matrix: Any) -> Solution:
         return _in_energy(problem, pairs, shift, bounds)
 
     return widened(problem, request, find, min(_WIDTH, problem.size))
-
-
-def _away_from_levels(problem: Problem, matrix: Any, centre: float, radius: float) -> Factorisation:
-    """A shift that all but hits a level would leave the other levels few digits, so it moves."""
-    start = np.random.default_rng(0).normal(size=(problem.size, 1)).astype(problem.dtype)
-    eps, typical = epsilon(problem.dtype), np.median(abs(matrix).sum(axis=1)) or 1.0
-    step = _GOLDEN * min(radius or np.inf, typical / problem.size) / 8
-    step = max(step, 1e3 * eps * abs(centre))
-    for attempt in range(6):
-        shift = centre - (attempt > 0) * step * 8 ** (attempt - 1)
-        factors = Factorisation.of(matrix, shift, problem.dtype)
-        if factors is not None:
-            once = factors.solve(start)
-            nearest = float(lengths(once)[0] / lengths(factors.solve(once))[0])
-            if nearest > step * eps**0.25 * 64:
-                return factors
-    raise InputError(f"H - E could not be factorised at or near E = {centre:.8g}")
 
 
 def polynomial_filter(problem: Problem, request: Request) -> Solution:

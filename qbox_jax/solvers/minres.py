@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from ..arrays import Array, epsilon
 from ..blocks import dots, lengths
+from ..control import Loop
 
 
 class _State(NamedTuple):
@@ -23,7 +24,7 @@ class _State(NamedTuple):
 
 
 def minres(
-    loop: Callable[..., Any],
+    loop: Loop,
     apply: Callable[[Array], Array],
     block: Array,
     aim: Array,
@@ -33,7 +34,7 @@ def minres(
     """Solve ``apply(X) = block``, where column k of the product depends on column k alone.
 
     A column stops when its residual reaches ``aim``; or ``enough``, if the rest seems to lie in a
-    null space. The caller must check the result. ``loop`` is a ``while_loop``.
+    null space. The caller must check the result.
     """
     xp, length, eps = block.__array_namespace__(), lengths(block), epsilon(block.dtype)
 

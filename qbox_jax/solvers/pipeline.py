@@ -24,7 +24,7 @@ from .request import Request
 from .restarted import restarted_lanczos
 from .routes import Route, routes, traced_route
 from .scout import below_and_away
-from .select import Solution
+from .select import Eigensystem, Solution
 from .verify import Eigenstates, verify
 
 
@@ -42,6 +42,7 @@ class Outcome(NamedTuple):
     decoupled: Any
     undecided: Any
     depth: Any
+    eigensystem: Eigensystem | None
     products: Any
 
     @property
@@ -130,7 +131,7 @@ def _undercut(problem: Problem, solution: Solution, pairs: Eigenstates) -> Array
 
 def _outcome(solution: Solution, pairs: Eigenstates, products: Any) -> Outcome:
     selection, spans_all = solution.selection, solution.spans_all
-    facts = spans_all, solution.decoupled, selection.undecided, solution.depth
+    facts = spans_all, solution.decoupled, selection.undecided, solution.depth, solution.eigensystem
     return Outcome(pairs, (selection.excess <= 2) | spans_all, *facts, products)
 
 

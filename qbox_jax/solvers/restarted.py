@@ -40,6 +40,7 @@ class Goal(NamedTuple):
         count: so many of those that ``counts`` accepts and that have an amplitude in P.
         beyond: the first whose priority is above this.
         relative: whether the tolerance refers to each Ritz value, and not to the width of H.
+        steps: the most to take, unless the problem has a depth.
     """
 
     most: int
@@ -49,6 +50,7 @@ class Goal(NamedTuple):
     priority: Callable[[Array], Array] = lambda values: values
     counts: Callable[[Array], Any] = lambda values: True
     relative: bool = False
+    steps: int = 100_000
 
 
 class Seed(NamedTuple):
@@ -120,7 +122,7 @@ def thick_restart(
     capacity, kept = basis_sizes(problem, goal.most, width)
     real, rank = np.finfo(problem.dtype).dtype, xp.arange(capacity)
     eps, scales = epsilon(real), problem.scales
-    most_steps = np.inf if problem.depth is None else problem.depth + 1
+    most_steps = goal.steps if problem.depth is None else problem.depth + 1
 
     def restart(state: _State) -> _State:
         live = xp.isfinite(state.values) & (rank < kept)
@@ -161,7 +163,7 @@ def thick_restart(
         )
 
     def cycle(state: _State) -> _State:
-        state = update_if(xp, state.used + width > capacity, restart, state)
+        state = update_if(layout.while_loop, state.used + width > capacity, restart, state)
         until = xp.minimum(state.steps + stride, most_steps)
 
         def has_room(state: _State) -> Any:
@@ -193,8 +195,10 @@ def thick_restart(
         lacking = (needed & ~exists).any() & state.coupling.any()
         needed &= exists
         excess = xp.where(lacking, np.inf, (ratios[order] * needed).max()).astype(real)
-        progress = xp.log10(xp.maximum(ratios[order], 1)) @ needed.astype(real)
-        fell = abs(progress - state.record) > 1
+        # The digits that are still to be gained. A pair that is not yet there lacks them all.
+        digits = xp.where(needed, xp.log10(xp.maximum(ratios[order], 1)), 20)
+        progress = digits.sum().astype(real)
+        fell = progress < state.record - 1
         return state._replace(
             values=levels[order],
             vectors=vectors[:, order],
@@ -206,7 +210,7 @@ def thick_restart(
         )
 
     def go_on(state: _State) -> Any:
-        stalled = (state.steps - state.record_step > _PATIENCE) | (state.steps > 25 * _PATIENCE)
+        stalled = state.steps - state.record_step > _PATIENCE
         return (state.excess > 1) & ~stalled & (state.steps < most_steps) & state.coupling.any()
 
     def first_state() -> _State:
@@ -257,7 +261,11 @@ def random_width(problem: Problem, request: Request, usual: int) -> int:
 
 def spare_levels(problem: Problem, wanted: int) -> int:
     """With a model space there is room for decoupled levels too, which rounding lets in."""
-    return wanted if problem.space is None else min(wanted + max(wanted // 2, 4), problem.size)
+    return (
+        wanted
+        if problem.space is None
+        else min(wanted + max(wanted, 8) // (1 if problem.traced else 2), problem.size)
+    )
 
 
 def restarted_lanczos(problem: Problem, request: Request, seed: Seed | None = None) -> Solution:

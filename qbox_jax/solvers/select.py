@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Array, adjoint, epsilon, hermitian_part, namespace
 from ..chain.coupling import RemoteTest, classify
 from ..chain.ritz import Ritz, norms
+from ..control import searchsorted
 from ..operators.probe import Scales
 from .request import Request
 from .spanning import best_span
@@ -38,6 +39,14 @@ class Selection(NamedTuple):
     undecided: Any
 
 
+class Eigensystem(NamedTuple):
+    """Every eigenpair of H, ascending. Levels closer than ``rounding`` are one multiplet."""
+
+    energies: Array
+    vectors: Array
+    rounding: Array
+
+
 class Solution(NamedTuple):
     """What a solver returns.
 
@@ -46,6 +55,7 @@ class Solution(NamedTuple):
         spans_all: whether its basis holds every state that is coupled to the model space.
         decoupled: how many states of H are known not to be.
         image: like ``expand``, but to H times the states, if the solver has that at hand.
+        eigensystem: of the whole H, if the solver has that.
     """
 
     selection: Selection
@@ -55,14 +65,15 @@ class Solution(NamedTuple):
     decoupled: Any = 0
     depth: Any = None
     image: Callable[[Array], Array] | None = None
+    eigensystem: Eigensystem | None = None
 
 
 def distance(energies: Array, rounding: Array, levels: Array) -> Array:
     """From each energy to the nearest of ascending levels that is beyond rounding; or inf."""
     xp = namespace(energies, levels)
     ends = xp.pad(levels, 1, constant_values=(-np.inf, np.inf))
-    below = ends[xp.searchsorted(levels, energies - rounding, "left")]
-    above = ends[xp.searchsorted(levels, energies + rounding, "right") + 1]
+    below = ends[searchsorted(xp, levels, energies - rounding, "left")]
+    above = ends[searchsorted(xp, levels, energies + rounding, "right") + 1]
     return xp.minimum(energies - below, above - energies)
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..arrays import Array, epsilon, namespace
-from ..control import while_loop
+from ..control import searchsorted, while_loop
 
 _MOST_SWAPS = 200
 
@@ -21,7 +21,7 @@ def best_span(amplitudes: Array, labels: Array, allowed: Array) -> Array:
     xp = namespace(amplitudes, allowed)
     size, rounding = len(amplitudes), epsilon(amplitudes.dtype)
     slots, allowed = xp.arange(size), xp.asarray(allowed)
-    first, beyond = xp.searchsorted(labels, labels), xp.searchsorted(labels, labels, "right")
+    first, beyond = searchsorted(xp, labels, labels), searchsorted(xp, labels, labels, "right")
 
     def unit(vector: Array) -> Array:
         length = xp.linalg.norm(vector)

@@ -14,8 +14,7 @@ from ..operators.model_space import ModelSpace, RandomSpace
 from ..operators.operator import Operator
 from ..operators.problem import Problem
 from ..operators.resources import Resources
-from ..sizes import DENSE_ROWS, LARGEST_DENSE_ROWS
-from .derivatives import chain_operator, invariant_subspace
+from .derivatives import chain_eigensystem, chain_operator, invariant_subspace
 from .pipeline import Outcome, chain_eigenstates, eigenstates
 from .request import Request
 from .routes import SOLVERS
@@ -44,12 +43,6 @@ class States(NamedTuple):
     traced: bool
     size: int
     tol: float
-
-    @property
-    def direct(self) -> bool:
-        """Whether a linear equation with H is best solved by diagonalising it."""
-        limit = LARGEST_DENSE_ROWS if self.solver == "dense" else DENSE_ROWS
-        return self.size <= limit or not self.full_space
 
 
 def find_states(
@@ -141,12 +134,15 @@ def _of_chain(given: BlockChain, request: Request, tol: float) -> States:
     if not differentiated:
         return found
     operator = chain_operator(chain, tangent)
+    outcome = outcome._replace(eigensystem=chain_eigensystem(chain))
     first_rows = ModelSpace(np.arange(chain.dimension), operator.size)
-    return _differentiable(found, operator, first_rows)
+    return _differentiable(found._replace(outcome=outcome), operator, first_rows)
 
 
 def _differentiable(found: States, operator: Operator, space: ModelSpace) -> States:
-    subspace, matrix = invariant_subspace(operator, found.outcome.pairs, found.tol, found.direct)
+    subspace, matrix = invariant_subspace(
+        operator, found.outcome.pairs, found.tol, found.outcome.eigensystem
+    )
     return found._replace(subspace=subspace, matrix=matrix, amplitudes=space.amplitudes(subspace))
 
 

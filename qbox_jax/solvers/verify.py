@@ -64,6 +64,7 @@ class _Local(NamedTuple):
     norm: Any  # of the vector |H| |psi|
     size: Any  # |psi| |H| |psi|
     width: Any  # |psi| |H - E| |psi|
+    spread: Any  # the norm of |H - E| |psi|
 
 
 def verify(
@@ -80,13 +81,13 @@ def verify(
         given = _Measured(
             pairs.energies, states, pairs.amplitudes, norms(pairs.leaks), 0 * pairs.energies
         )
-        return _judged(given, _Local(norm, norm, norm), solution, tol)
+        return _judged(given, _Local(norm, norm, norm, norm), solution, tol)
     xp, measured = layout.xp, None
     if xp is np and diagonal is not None:
         measured = _measure(layout, solution, request, solution.image)
         heights = layout.place(diagonal[:, None])
         width = np.asarray(_diagonal_width(measured.states, heights, measured.energies))
-        result = _judged(measured, _Local(0, norm, width), solution, tol)
+        result = _judged(measured, _Local(0, norm, width, width), solution, tol)
         if result.converged.all() and _far_above_rounding(result, solution):
             return result
         del result
@@ -137,8 +138,9 @@ def _judged(measured: _Measured, local: _Local, solution: Solution, tol: float) 
         errors <= eps ** (2 / 3) * xp.minimum(abs(energies), scales.width)
     )
     # An error from outside the band lies mostly in other rows than psi, or is of second order.
-    outside = 1e4 * residuals**2 * inverse_gap + 256 * eps * xp.minimum(local.size, local.norm)
+    outside = 1e4 * residuals**2 * inverse_gap + 64 * eps * local.norm
     one_level = overlap <= max(1e-3, tol**0.5) * local.width + outside
+    one_level |= isolation <= 100 * local.spread  # the solver has seen the scale of the band
     sound = selection.present & sharp & one_level
     at_rounding = residuals <= 256 * eps * local.norm
     resolved = sound & (at_rounding | (residuals <= resolution(spacing, isolation, max(tol, 1e-4))))
@@ -189,8 +191,8 @@ def _scrambled(states: Array, noise: Array) -> Array:
 @kernel()
 def _local_sizes(
     product: Array, scrambled: Array, states: Array, energies: Array
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, ...]:
     sizes = abs(states)
     norm, size = lengths(product), dots(sizes, abs(product))
     product -= scrambled * energies
-    return norm, size, dots(sizes, abs(product))
+    return norm, size, dots(sizes, abs(product)), lengths(product)
