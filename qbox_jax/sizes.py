@@ -36,6 +36,20 @@ UNROLLED_COLUMNS = 8
 SPARSE_LANES = 4
 """On a CPU, JAX's sparse product is fast for multiples of four vectors, and SciPy's below four."""
 
+PADDING_FACTOR = 2
+"""Sparse rows are padded to the longest if that at most doubles the entries: it saves a scatter."""
+
+OVERFLOW_COST = 3
+"""Otherwise the width is the length that one row in so many reaches. This is the assumed cost of a
+scattered entry, in padded ones; it is not timed on an accelerator."""
+
+FUSED_SLOTS = 8
+"""So many entries of each padded row share one pass over the block. On a CPU 16 are slower."""
+
+USABLE_MEMORY = 0.8
+"""The part of a device's memory that a run may plan with. The rest is for temporaries and the
+caller. On an accelerator it is also the default limit, since JAX reserves that memory anyway."""
+
 GATHERED_COLUMNS = 4
 """A product on a mesh may need whole vectors on every device: so many at a time."""
 

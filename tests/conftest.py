@@ -1,6 +1,7 @@
 import os
 from importlib.metadata import version
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -19,3 +20,17 @@ def data():
     if not DATA.is_dir():
         pytest.skip("the reference files in ../shared/data are absent")
     return DATA
+
+
+@pytest.fixture
+def card(monkeypatch):
+    """Call it to make the default device an accelerator with so many bytes. The CPU computes."""
+    import jax
+
+    def insert(memory):
+        device = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": memory})
+        monkeypatch.setattr(jax, "local_devices", lambda backend=None: [device])
+        jax.clear_caches()
+
+    yield insert
+    jax.clear_caches()

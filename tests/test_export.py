@@ -7,13 +7,15 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
-from matrices import random_hermitian
+from jax.experimental import sparse
+from matrices import random_hermitian, ring_laplacian
 
 import qbox_jax as qj
 from qbox_jax.blocks import times_in_place
 from qbox_jax.chain import steps
 from qbox_jax.chain.basis import accumulate, project
 from qbox_jax.operators.convert import as_operator
+from qbox_jax.sizes import HOST_ROWS
 
 H, P = random_hermitian(12), [0, 1]
 BLOCK, SMALL, ENERGIES = np.ones((12, 2)), np.eye(2), np.linspace(-3, 3, 8)
@@ -28,6 +30,7 @@ def assert_stays_on_gpu(function, *arguments):
     exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
     assert exported.platforms == ("cuda",)
     assert_no_host_call(exported.mlir_module())
+    return exported.mlir_module()
 
 
 def assert_no_host_call(text):
@@ -63,6 +66,40 @@ def test_product(kind, on_mesh):
     mesh = jax.sharding.Mesh(jax.devices()[:1], ("rows",)) if on_mesh else None
     operator = as_operator(KINDS[kind](), host=False, mesh=mesh)
     assert_stays_on_gpu(lambda H, block: H @ block, operator, BLOCK[: operator.size])
+
+
+def assert_only_gathers(text, scatters=0):
+    assert text.count('"stablehlo.scatter"') == scatters
+    assert "reduce_window" not in text, "a cumulative sum"
+    assert "x4xf64>" not in text, "columns of padding"
+
+
+@pytest.mark.parametrize("long_row", [False, True])
+@pytest.mark.parametrize("where", ["traced", "mesh", "accelerator"])
+def test_a_sparse_product_scatters_only_long_rows(card, where, long_row):
+    matrix = ring_laplacian(HOST_ROWS + 1).tolil()
+    if long_row:
+        matrix[5, :] = matrix[:, 5] = 1
+    mesh = jax.sharding.Mesh(jax.devices()[:1], ("rows",)) if where == "mesh" else None
+    if where == "accelerator":
+        card(16e9)
+    operator = as_operator(matrix, host=where != "traced", mesh=mesh)
+    text = assert_stays_on_gpu(lambda H, block: H @ block, operator, np.ones((operator.size, 1)))
+    assert_only_gathers(text, scatters=long_row)
+    assert text.count("indices_are_sorted = true") >= long_row
+
+
+@pytest.mark.parametrize("kind", [sparse.BCOO, sparse.BCSR])
+def test_a_product_with_traced_values_and_known_indices_only_gathers(kind):
+    matrix = kind.from_scipy_sparse(ring_laplacian(12))
+
+    def product(values, block):
+        traced = jax.tree.map(lambda x: values if x is matrix.data else x, matrix)
+        return as_operator(traced) @ block
+
+    assert_only_gathers(assert_stays_on_gpu(product, matrix.data, BLOCK[:, :1]))
+    with pytest.raises(AssertionError):  # JAX's own product
+        assert_only_gathers(assert_stays_on_gpu(lambda H, x: H @ x, matrix, BLOCK[:, :1]))
 
 
 def test_kernels_of_a_lanczos_step():

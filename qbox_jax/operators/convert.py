@@ -10,6 +10,7 @@ from jax.experimental import sparse
 from jax.sharding import Mesh
 
 from ..arrays import Array, epsilon, floating, hermitian_part, is_traced, not_finite, numeric, warn
+from ..devices import current_device
 from ..errors import InputError, InputWarning
 from ..io.hermitian import surely_hermitian
 from ..sizes import HOST_DENSE_ROWS, HOST_ROWS
@@ -17,7 +18,7 @@ from .linear import is_linear_operator, linear_operator
 from .operator import HostOperator, Operator
 from .sharded import shard_matrix, shard_operator
 from .shards import is_remote
-from .sparse import sparse_operator
+from .sparse import compressed_operator, padded_operator, with_known_pattern
 
 
 @jax.tree_util.register_pytree_node_class
@@ -44,8 +45,9 @@ def as_operator(
 ) -> Operator:
     """Wrap a dense, sparse or matrix-free H, and never make it dense.
 
-    With ``host`` a small matrix stays in NumPy. With ``hermitian`` stored elements are checked;
-    a matrix-free H is probed later, when it first meets vectors. A ``mesh`` shards H by rows.
+    With ``host`` a small matrix stays in NumPy; without it, the product suits any platform for
+    which it may be lowered. With ``hermitian`` stored elements are checked; a matrix-free H is
+    probed later, when it first meets vectors. A ``mesh`` shards H by rows.
     """
     return wrapped(check_hamiltonian(matrix, hermitian), host=host, single=single, mesh=mesh)
 
@@ -62,7 +64,8 @@ def wrapped(checked: Any, *, host: bool, single: bool, mesh: Mesh | None) -> Ope
         # A chain may be extended later: it must not see the caller's changes to the matrix.
         return _on_host(matrix.copy(), size)
     if is_sparse:
-        return sparse_operator(matrix)
+        on_cpu = host and current_device().platform == "cpu"
+        return compressed_operator(matrix) if on_cpu else padded_operator(matrix)
     return MatrixOperator(_matmul, size, jnp.array(matrix), checked.dtype)
 
 
@@ -77,7 +80,8 @@ def check_hamiltonian(matrix: Any, hermitian: bool = True) -> Any:
     if isinstance(matrix, sparse.JAXSparse):
         size = _side(matrix.shape)
         if is_traced(matrix):
-            return MatrixOperator(_matmul, size, matrix, floating(matrix.dtype))
+            padded = with_known_pattern(matrix)
+            return padded or MatrixOperator(_matmul, size, matrix, floating(matrix.dtype))
         matrix = _to_scipy(matrix)
     is_sparse = scipy.sparse.issparse(matrix)
     if not is_sparse:

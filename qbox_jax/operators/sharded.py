@@ -1,19 +1,20 @@
 """A Hamiltonian whose product is computed by rows, each shard on its own device."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 import scipy.sparse
-from jax.experimental import sparse
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..arrays import Array, is_traced
 from ..errors import InputError
 from .operator import HostOperator, Operator
 from .shards import RowShards
+from .sparse import PaddedRows, pad_rows, padded_product, padded_shape
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +53,7 @@ def shard_operator(operator: Operator, mesh: Mesh) -> Operator:
 
 
 def _placed(leaf: Any, rows: RowShards) -> Any:
-    """A parameter keeps a sharding that the user chose. Otherwise an axis of length n is sharded."""
+    """A parameter keeps the user's sharding. Otherwise an axis of length n is sharded."""
     if is_traced(leaf) or not isinstance(leaf, np.ndarray | jax.Array):
         return leaf
     given = getattr(leaf, "sharding", None)
@@ -68,26 +69,20 @@ def _placed(leaf: Any, rows: RowShards) -> Any:
         return jax.make_array_from_callback(leaf.shape, sharding, np.array(leaf).__getitem__)
 
 
-def _sparse_shards(matrix: scipy.sparse.csr_array, rows: RowShards) -> tuple[Array, Array, Array]:
-    """One CSR matrix for each device. Zeros in its last row make all of them equally long."""
+def _sparse_shards(matrix: scipy.sparse.csr_array, rows: RowShards) -> PaddedRows:
+    """Padded rows for each device, all of one shape, stacked along their first axis."""
     starts = np.pad(matrix.indptr, (0, rows.padded - rows.size), "edge")
-    cuts = starts[:: rows.length]
-    length = max(int(np.diff(cuts).max()), 1)
-    index = np.int32 if max(length, rows.padded) < 2**31 else np.int64
+    shape = padded_shape(starts, rows.mesh.size)
 
-    def entries(array: np.ndarray, dtype: Any) -> Array:
-        def part(device: int) -> np.ndarray:
-            own = array[cuts[device] : cuts[device + 1]].astype(dtype, copy=False)
-            return np.pad(own, (0, length - len(own)))
+    @functools.cache
+    def shard(device: int) -> PaddedRows:
+        return pad_rows(matrix, starts[device * rows.length :][: rows.length + 1], *shape)
 
-        return rows.assemble(part, (length,))
+    def stacked(k: int) -> Array:
+        return rows.assemble(lambda device: jax.tree.leaves(shard(device))[k], arrays[k].shape)
 
-    def own_starts(device: int) -> np.ndarray:
-        own = starts[device * rows.length :][: rows.length] - cuts[device]
-        return np.append(own, length).astype(index)
-
-    values, columns = entries(matrix.data, matrix.dtype), entries(matrix.indices, index)
-    return values, columns, rows.assemble(own_starts, (rows.length + 1,))
+    arrays, structure = jax.tree.flatten(shard(0))
+    return jax.tree.unflatten(structure, map(stacked, range(len(arrays))))
 
 
 def _by_rows(
@@ -104,13 +99,8 @@ def _dense(rows: RowShards, matrix: Array, block: Array) -> Array:
     return _by_rows(lambda own, whole: own @ whole[: rows.size], rows, matrix, block)
 
 
-def _sparse(rows: RowShards, params: Any, block: Array) -> Array:
-    def product(own: Any, whole: Array) -> Array:
-        values, columns, starts = own
-        shape = (rows.length, rows.padded)
-        return sparse.BCSR((values.astype(whole.dtype), columns, starts), shape=shape) @ whole
-
-    return _by_rows(product, rows, params, block)
+def _sparse(rows: RowShards, matrix: PaddedRows, block: Array) -> Array:
+    return _by_rows(padded_product, rows, matrix, block)
 
 
 def _matrix_free(rows: RowShards, operator: Operator, block: Array) -> Array:

@@ -1,7 +1,6 @@
 """Chunks on an accelerator, which is mocked: the code is lowered for CUDA, or run on the CPU."""
 
 import functools
-from types import SimpleNamespace
 
 import jax
 import jax.extend
@@ -26,19 +25,6 @@ CALLS = {
     "spectral_function": functools.partial(qj.spectral_function, eta=0.1),
     "qbox_error": qj.qbox_error,
 }
-
-
-@pytest.fixture
-def card(monkeypatch):
-    """Call it to make the default device an accelerator with so many bytes."""
-
-    def insert(memory):
-        device = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": memory})
-        monkeypatch.setattr(jax, "local_devices", lambda backend=None: [device])
-        jax.clear_caches()
-
-    yield insert
-    jax.clear_caches()
 
 
 @pytest.fixture(scope="module")
