@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 import jax
 import psutil
@@ -19,16 +20,29 @@ def current_device() -> jax.Device:
     return chosen
 
 
+def committed_device(tree: Any) -> jax.Device | None:
+    """The device to which an array of a pytree is committed, so that JAX computes there."""
+    for leaf in jax.tree.leaves(tree):
+        is_concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+        if is_concrete and leaf.committed and len(leaf.devices()) == 1:
+            return next(iter(leaf.devices()))
+    return None
+
+
 def device_memory(device: jax.Device | None = None) -> float:
     """The bytes that a device can hold; by default, the device in use.
 
-    An accelerator reports its own limit. A CPU, or a device that reports none, has the host's
-    physical memory, or the limit of this process's cgroup (as set by Slurm or Docker) if that is
-    smaller. Unlike the free memory, the result is the same in every run.
+    An accelerator reports its own limit. A CPU, or a device that reports none, has `host_memory`.
+    Unlike the free memory, the result is the same in every run.
     """
     device = current_device() if device is None else device
     if device.platform != "cpu" and (limit := (device.memory_stats() or {}).get("bytes_limit")):
         return float(limit)
+    return host_memory()
+
+
+def host_memory() -> float:
+    """The physical memory, or the limit of this process's cgroup (Slurm, Docker) if smaller."""
     return min([float(psutil.virtual_memory().total), *map(_limit_in, _limit_files())])
 
 

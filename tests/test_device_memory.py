@@ -3,9 +3,15 @@
 from types import SimpleNamespace
 
 import jax
+import numpy as np
 import pytest
+from matrices import ring_laplacian
 
+import qbox_jax as qj
 from qbox_jax import devices
+from qbox_jax.operators.problem import Problem
+from qbox_jax.operators.resources import memory_limit
+from qbox_jax.sizes import HOST_ROWS
 
 PHYSICAL = 64e9
 V1, V2 = "memory.limit_in_bytes", "memory.max"
@@ -27,7 +33,7 @@ def host(tmp_path, monkeypatch):
     return set_up
 
 
-def card(statistics):
+def gpu_with(statistics):
     return SimpleNamespace(platform="gpu", memory_stats=lambda: statistics)
 
 
@@ -59,12 +65,12 @@ def test_a_host_without_cgroups(host):
 
 def test_an_accelerator_has_its_own_limit(host):
     host("0::/", {V2: 3000})
-    assert devices.device_memory(card({"bytes_limit": 80 * 10**9})) == 80e9
-    assert devices.device_memory(card(None)) == 3000
+    assert devices.device_memory(gpu_with({"bytes_limit": 80 * 10**9})) == 80e9
+    assert devices.device_memory(gpu_with(None)) == 3000
 
 
 def test_the_default_device_is_the_one_in_use(monkeypatch):
-    cpu, gpu = jax.devices("cpu")[0], card({"bytes_limit": 123})
+    cpu, gpu = jax.devices("cpu")[0], gpu_with({"bytes_limit": 123})
     monkeypatch.setattr(jax, "local_devices", lambda backend: [cpu if backend == "cpu" else gpu])
     assert devices.current_device() is gpu
     assert devices.device_memory() == 123
@@ -72,3 +78,64 @@ def test_the_default_device_is_the_one_in_use(monkeypatch):
         with jax.default_device(choice):
             assert devices.current_device() is cpu
             assert devices.device_memory() != 123
+
+
+def default_limit(H):
+    """To within one vector."""
+    problem = Problem.of(H, [0], 1e-10, None, {})
+    return (
+        problem.layout.operator_bytes + problem.spare_vectors(0, "") * problem.layout.vector_bytes
+    )
+
+
+def test_the_default_limit_on_a_host(host):
+    assert memory_limit(None, 1e6, "") == 2.5e9
+    assert memory_limit(None, 5e9, "") == 10e9
+    host("0::/", {V2: 10**9})
+    assert memory_limit(None, 1e6, "") == 0.8e9
+
+
+def test_what_exceeds_the_cgroup_is_refused(host):
+    host("0::/", {V2: 10**6})
+    with pytest.raises(qj.MemoryLimitError, match="this machine can spare 800 kB"):
+        qj.solve(ring_laplacian(HOST_ROWS + 1), lowest=2)
+    with pytest.raises(qj.InputError, match="choose fewer sites"):
+        qj.models.heisenberg(qj.models.ring(18))
+    with pytest.raises(qj.MemoryLimitError, match="this machine can spare"):
+        qj.nuclear.levels(qj.nuclear.built_in("sdi-sd"), "24Mg")
+
+
+def test_the_default_limit_on_an_accelerator(host, card):
+    card(80e9)
+    large = ring_laplacian(HOST_ROWS + 1)
+    assert default_limit(large) == pytest.approx(64e9, rel=1e-4)
+    assert default_limit(ring_laplacian(100)) == pytest.approx(2.5e9, rel=1e-4)  # in NumPy
+    with jax.default_device(jax.devices("cpu")[0]):
+        assert default_limit(large) == pytest.approx(2.5e9, rel=1e-4)
+    assert memory_limit("1GB", 1e6, "") == 1e9
+    with pytest.raises(qj.MemoryLimitError, match="this device can spare 64 GB"):
+        memory_limit(None, 65e9, "")
+
+
+@pytest.mark.parametrize("committed", [False, True])
+def test_a_run_follows_the_device_to_which_H_is_committed(host, card, committed):
+    card(80e9)
+    diagonal = jax.device_put(np.ones(HOST_ROWS + 1), jax.devices("cpu")[0] if committed else None)
+    H = qj.Operator(lambda diagonal, block: diagonal[:, None] * block, len(diagonal), diagonal)
+    assert default_limit(H) == pytest.approx(2.5e9 if committed else 64e9, rel=1e-4)
+    layout = Problem.of(H, [0], 1e-10, None, {}).layout
+    with layout.in_numpy():
+        assert isinstance(layout.zeros(1), np.ndarray) == committed
+
+
+def test_a_mesh_has_the_memory_of_its_own_devices(host, card, monkeypatch):
+    mesh = jax.sharding.Mesh(jax.devices("cpu")[:1], ("rows",))
+    card(80e9)
+
+    def held():
+        return Problem.of(np.eye(4), [0], 1e-10, None, {"mesh": mesh}).layout.device_bytes
+
+    assert held() == (PHYSICAL, False)
+    cards = [gpu_with({"bytes_limit": size}) for size in (40e9, 16e9)]
+    monkeypatch.setattr(jax.sharding.Mesh, "local_devices", property(lambda _: cards))
+    assert held() == (16e9, True)

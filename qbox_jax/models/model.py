@@ -8,11 +8,11 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-import psutil
 import scipy.sparse
 from jax import lax
 
 from ..arrays import Array, floating, is_traced, namespace, numeric, on_device
+from ..devices import host_memory
 from ..errors import InputError
 from ..operators.operator import Operator
 
@@ -157,12 +157,12 @@ def _fixed_points(amplitudes: Array, columns: Array) -> Array:
 
 def require_memory(size: int, table_bytes: int) -> None:
     """Refuse a space whose tables and a few vectors cannot be held."""
-    needed, memory = table_bytes + 8 * _WORKING_VECTORS * size, psutil.virtual_memory().total
+    needed, memory = table_bytes + 8 * _WORKING_VECTORS * size, host_memory()
     if needed > memory or size > np.iinfo(np.int32).max:
         raise InputError(
             f"this model has {_amount(size)} states, and needs {_amount(needed // 10**9)} GB for "
             f"its tables and {_WORKING_VECTORS} vectors; the limits are this machine's "
-            f"{memory / 1e9:.0f} GB and 2^31 states: choose fewer sites or a smaller sector"
+            f"{memory / 1e9:.1f} GB and 2^31 states: choose fewer sites or a smaller sector"
         )
 
 

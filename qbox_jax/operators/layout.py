@@ -12,9 +12,10 @@ import numpy as np
 
 from ..arrays import Array
 from ..control import State, while_loop
+from ..devices import committed_device, current_device
 from ..sizes import GATHERED_COLUMNS, HOST_ROWS
 from .operator import HostOperator, Operator
-from .resources import machine_memory
+from .resources import DeviceBytes
 from .sharded import ShardedProduct, shard_operator
 from .shards import RowShards, gathered
 
@@ -29,16 +30,23 @@ class Layout:
 
     xp: ModuleType = np
     products: Any = 0
+    _committed: jax.Device | None = None
 
     def __init__(self, operator: Operator, dtype: np.dtype) -> None:
         self.operator, self.dtype = operator, dtype
         self.on_host = isinstance(operator, HostOperator) or operator.size <= HOST_ROWS
+        self._committed = committed_device(operator)
         self.vector_bytes = operator.size * dtype.itemsize
         self.operator_bytes = sum(getattr(x, "nbytes", 0) for x in jax.tree.leaves(operator))
 
     @property
-    def device_bytes(self) -> float:
-        return machine_memory()
+    def device(self) -> jax.Device:
+        """Where products run: the device to which H is committed, or else JAX's default one."""
+        return self._committed or current_device()
+
+    @property
+    def device_bytes(self) -> DeviceBytes:
+        return DeviceBytes.of_host() if self.on_host else DeviceBytes.of(self.device)
 
     @contextmanager
     def in_numpy(self) -> Iterator[None]:
@@ -47,21 +55,24 @@ class Layout:
         Only NumPy can work on the part of a basis that is filled, and it compiles nothing.
         """
         before = self.on_host
-        self.on_host |= type(self) is Layout and jax.default_backend() == "cpu"
+        self.on_host |= type(self) is Layout and self.device.platform == "cpu"
         try:
             yield
         finally:
             self.on_host = before
 
     def place(self, block: Array) -> Array:
-        return block if self.on_host else jax.device_put(block)
+        return block if self.on_host else jax.device_put(block, self._committed)
 
     def adopt(self, block: Array) -> Array:
         """A block of this run, which may have been made before `in_numpy`."""
         return np.asarray(block) if self.on_host else block
 
     def zeros(self, columns: int) -> Array:
-        return (np if self.on_host else jnp).zeros((self.operator.size, columns), self.dtype)
+        shape = (self.operator.size, columns)
+        if self.on_host:
+            return np.zeros(shape, self.dtype)
+        return jnp.zeros(shape, self.dtype, device=self._committed)
 
     def random(self, columns: int, seed: int) -> Array:
         """Seeded real numbers between -1 and 1."""
@@ -109,7 +120,7 @@ class TracedLayout(Layout):
 
     def __init__(self, operator: Operator, dtype: np.dtype) -> None:
         super().__init__(operator, dtype)
-        self.on_host = False
+        self.on_host, self._committed = False, None
 
     def place(self, block: Array) -> Array:
         return jnp.asarray(block)
@@ -135,13 +146,19 @@ class MeshLayout(Layout):
             if isinstance(leaf, jax.Array)
         )
 
+    @property
+    def device(self) -> jax.Device:
+        return self.rows.mesh.local_devices[0]
+
     @functools.cached_property
-    def device_bytes(self) -> float:
+    def device_bytes(self) -> DeviceBytes:
         """The least of any device, since all processes must keep the same vectors."""
         local = self.rows.mesh.local_devices
-        sharing = len(local) if local[0].platform == "cpu" else 1  # the memory of one process
-        megabytes = np.array([machine_memory() / 1e6 / sharing], np.float32)
-        return 1e6 * float(gathered(self.rows.assemble(lambda _: megabytes, (1,))).min())
+        total, on_accelerator = min(map(DeviceBytes.of, local))
+        sharing = 1 if on_accelerator else len(local)  # CPU devices share the memory of a process
+        megabytes = np.array([total / 1e6 / sharing], np.float32)
+        least = gathered(self.rows.assemble(lambda _: megabytes, (1,))).min()
+        return DeviceBytes(1e6 * float(least), on_accelerator)
 
     def place(self, block: Array) -> Array:
         return self.rows.place(np.asarray(block))

@@ -2,15 +2,15 @@
 
 import os
 import re
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import jax
 import numpy as np
-import psutil
 
 from ..arrays import one_of, positive
+from ..devices import current_device, device_memory, host_memory
 from ..errors import InputError, MemoryLimitError
-from ..sizes import DEFAULT_MEMORY
+from ..sizes import DEFAULT_MEMORY, USABLE_MEMORY
 
 _WORKING_BLOCKS = 8  # P, two Lanczos blocks, their copies for a second pass, and temporaries
 _WORKING_STATES = 3
@@ -23,8 +23,8 @@ class Resources(TypedDict, total=False):
 
     Attributes:
         memory: the limit for H and the vectors on each device, in bytes or as ``"2GB"``. Lanczos
-            vectors beyond it are dropped, and made again when states are needed. By default 2.5 GB,
-            or what the job needs if the machine has it.
+            vectors beyond it are dropped, and made again when states are needed. The default is 80%
+            of an accelerator's memory; on a host 2.5 GB, or what the job needs if the host has it.
         precision: ``"double"`` or ``"single"``.
         mesh: a ``jax.sharding.Mesh`` over whose devices the rows of H and of the vectors are
             sharded. If it spans processes, each must make the same call.
@@ -64,10 +64,19 @@ def in_words(size: float) -> str:
     return f"{size / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
 
 
-def machine_memory() -> float:
-    """What one device holds. Unlike the free memory it is the same in every run."""
-    statistics = jax.local_devices()[0].memory_stats() or {}
-    return statistics.get("bytes_limit") or psutil.virtual_memory().total
+class DeviceBytes(NamedTuple):
+    """The memory that holds the vectors of a run, and whether it is an accelerator's."""
+
+    total: float
+    on_accelerator: bool
+
+    @classmethod
+    def of(cls, device: jax.Device) -> "DeviceBytes":
+        return cls(device_memory(device), device.platform != "cpu")
+
+    @classmethod
+    def of_host(cls) -> "DeviceBytes":
+        return cls(host_memory(), False)
 
 
 def working_vectors(dimension: int, states: int) -> int:
@@ -75,14 +84,18 @@ def working_vectors(dimension: int, states: int) -> int:
     return _WORKING_BLOCKS * dimension + _WORKING_STATES * states
 
 
-def memory_limit(memory: Any, needed: float, job: str, device: float | None = None) -> float:
-    """The limit in bytes, on a device that holds so many. A job that needs more is refused."""
+def memory_limit(memory: Any, needed: float, job: str, device: DeviceBytes | None = None) -> float:
+    """The limit in bytes, by default on the device in use. A job that needs more is refused."""
     if memory is None:
-        most, source = 0.8 * (device or machine_memory()), "this machine can spare"
+        total, on_accelerator = device or DeviceBytes.of(current_device())
+        most = USABLE_MEMORY * total
+        source = f"this {'device' if on_accelerator else 'machine'} can spare"
+        limit = most if on_accelerator else min(most, max(DEFAULT_MEMORY, 2 * needed))
     else:
-        most, source = to_bytes(memory), "the memory limit is"
+        limit = most = to_bytes(memory)
+        source = "the memory limit is"
     if needed > most:
         raise MemoryLimitError(
             f"{job} needs about {in_words(needed)} of memory, but {source} {in_words(most)}"
         )
-    return most if memory is not None else min(most, max(DEFAULT_MEMORY, 2 * needed))
+    return limit
