@@ -29,6 +29,7 @@ _ENERGY = re.compile(r"\s*[-+]?([0-9]+\.[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*")
 )
 @click.option("--near", type=float, metavar="ENERGY", help="The states nearest to this energy.")
 @click.option("--non-hermitian", is_flag=True, help="The paper's form, not the Hermitian one.")
+@options.solver
 @options.tol
 @options.depth("The greatest depth to try.")
 @click.option("-o", "--output", metavar="OUT", help="Write the matrix (.npy, .mtx) or all (.json).")
@@ -41,6 +42,7 @@ def heff(
     states: str | None,
     near: float | None,
     non_hermitian: bool,
+    solver: str,
     tol: float,
     depth: int | None,
     output: str | None,
@@ -65,7 +67,14 @@ def heff(
     H, space = read_problem(source, model_space, depth, resources)
     with working("Finding the effective Hamiltonian"):
         result = qj.effective_hamiltonian(
-            H, space, states=choice, hermitian=not non_hermitian, tol=tol, depth=depth, **resources
+            H,
+            space,
+            states=choice,
+            hermitian=not non_hermitian,
+            tol=tol,
+            depth=depth,
+            solver=solver,
+            **resources,
         )
     if output is not None:
         _write(output, result)

@@ -55,6 +55,9 @@ model_space = click.option(
 )
 
 
+device = click.option("--device", metavar="cpu|gpu|tpu[:N]", help="Where JAX computes.")
+
+
 def resources(command: Callable[..., None]) -> Callable[..., None]:
     """--memory, --precision, --device and --checkpoint.
 
@@ -65,14 +68,15 @@ def resources(command: Callable[..., None]) -> Callable[..., None]:
     @click.option(
         "--memory",
         metavar="SIZE",
-        help="The limit for H and the vectors, as 2GB.  [default: 2.5GB, or what the job needs]",
+        help="The limit for H and the vectors, as 2GB.  [default: 80% of an accelerator's; on a "
+        "host 2.5GB, or what the job needs]",
     )
     @click.option(
         "--precision",
         type=click.Choice(["double", "single"]),
         help="Of H and the vectors.  [default: double]",
     )
-    @click.option("--device", metavar="cpu|gpu|tpu[:N]", help="Where JAX computes.")
+    @device
     @click.option("--checkpoint", metavar="FILE", help="Save the run here, and resume from here.")
     @functools.wraps(command)
     def run(device: str | None, **arguments: Any) -> None:
@@ -82,13 +86,14 @@ def resources(command: Callable[..., None]) -> Callable[..., None]:
         given = {name: value for name, value in values.items() if value is not None}
         if "memory" in given:
             to_bytes(given["memory"])  # before a large matrix is read
-        with _on_device(device):
+        with on_device(device):
             command(resources=given, **arguments)
 
     return run
 
 
-def _on_device(name: str | None) -> AbstractContextManager[Any]:
+def on_device(name: str | None) -> AbstractContextManager[Any]:
+    """Make the device that --device names JAX's default."""
     import jax
 
     if name is None:
@@ -134,6 +139,13 @@ tol = click.option(
     show_default=True,
     callback=positive,
     help="The residual to reach, relative to the width of the spectrum.",
+)
+solver = click.option(
+    "--solver",
+    type=click.Choice(["auto", "davidson", "lanczos", "shift_invert", "dense"]),
+    default="auto",
+    show_default=True,
+    help="How the states are found. Only auto changes to another solver if one stalls.",
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object, no table.")
 

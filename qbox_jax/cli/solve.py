@@ -17,6 +17,7 @@ from .output import check_destination, fields, print_json, print_table, working
 @options.model_space
 @click.option("--lowest", type=click.IntRange(min=1), metavar="K", help="The lowest K levels.")
 @options.window("The levels from A to B.")
+@options.solver
 @options.tol
 @options.depth("The greatest depth to try.")
 @click.option("--states", metavar="OUT.npy", help="Write the states, one a column.")
@@ -28,6 +29,7 @@ def solve(
     model_space: str | None,
     lowest: int | None,
     window: tuple[float, float] | None,
+    solver: str,
     tol: float,
     depth: int | None,
     states: str | None,
@@ -58,7 +60,7 @@ def solve(
         )
     with working("Finding levels"):
         spectrum = qj.solve(
-            H, space, lowest=lowest, window=window, tol=tol, depth=depth, **resources
+            H, space, lowest=lowest, window=window, tol=tol, depth=depth, solver=solver, **resources
         )
     if states is not None:
         with atomic_write(states) as stream:

@@ -25,7 +25,15 @@ def test_choices(run_json, H, choice, numbers):
     assert result.pop("hermitian") is hermitian
     assert result.pop("converged") is True
     diagnostics = {"weights", "residuals", "smallest_singular_value", "notes"}
-    assert set(result) == {"matrix", "energies", *diagnostics}
+    assert set(result) == {"matrix", "energies", "solver", "products", *diagnostics}
+
+
+@pytest.mark.parametrize("solver", ["davidson", "lanczos"])
+def test_solvers(run_json, H, solver):
+    result = run_json("heff H.npy --model-space 4,1 --states lowest --solver", solver)
+    assert_allclose(result["matrix"], exact_effective(H, [4, 1], [0, 1]), atol=1e-9)
+    assert result["solver"] == solver
+    assert result["products"] > 0
 
 
 def test_table_and_files(run, run_json, H):
@@ -48,6 +56,7 @@ def test_too_shallow(run_json, H):
         ("--states best", "--states must be"),
         ("--states 0,1,2", "2 different level numbers"),
         ("--states lowest --near 1", "only one"),
+        ("--solver best", "--solver"),
         ("--near nan", "finite"),
         ("-o out.txt", "must end in"),
         ("-o H.npy", "overwrite"),

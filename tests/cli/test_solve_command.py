@@ -2,14 +2,30 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from qbox_jax.solvers.routes import SOLVERS
+
 
 def test_levels_and_states(run_json, H):
     result = run_json("solve H.npy --lowest 3 --states psi.npy")
-    assert set(result) == {"energies", "weights", "residuals", "converged", "notes"}
+    diagnostics = {"weights", "residuals", "converged", "notes", "solver", "products"}
+    assert set(result) == {"energies", *diagnostics}
     assert_allclose(result["energies"], np.linalg.eigvalsh(H)[:3], atol=1e-10)
     states = np.load("psi.npy")
     assert_allclose(H @ states, states * result["energies"], atol=1e-8)
     assert_allclose(states.T @ states, np.eye(3), atol=1e-10)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_solvers(run_json, H, solver):
+    result = run_json("solve H.npy --lowest 3 --solver", solver)
+    assert_allclose(result["energies"], np.linalg.eigvalsh(H)[:3], atol=1e-10)
+    assert result["solver"] == ("dense" if solver == "auto" else solver)
+    assert isinstance(result["products"], int)
+
+
+def test_a_saved_chain_takes_no_other_solver(run, H):
+    run("chain H.npy --model-space 0,1 --depth 9 -o chain.npz")
+    assert "solver" in run("solve chain.npz --solver davidson", status=2).stderr
 
 
 def test_negative_window(run_json, H):
