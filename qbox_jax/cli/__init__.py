@@ -4,6 +4,7 @@ import click
 
 from .. import __version__
 from .chain import chain
+from .doctor import doctor
 from .heff import heff
 from .paper import paper
 from .reduce import reduce
@@ -13,14 +14,14 @@ from .solve import solve
 
 
 @click.group(
-    commands=[chain, heff, paper, reduce, scan, shell, solve],
+    commands=[chain, doctor, heff, paper, reduce, scan, shell, solve],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="qbox-jax")
 def main() -> None:
     """Levels and effective Hamiltonians from the Q box and Z box.
 
-    Exit status: 0 done, 1 not converged, 2 bad input.
+    Exit status: 0 done, 1 not converged or a check failed, 2 bad input.
 
     \b
     Examples:
