@@ -7,6 +7,7 @@ python devices_worker.py PORT PROCESS     one of two processes, with one device 
 import sys
 import traceback
 import warnings
+from unittest import mock
 
 import jax
 import numpy as np
@@ -17,8 +18,10 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from matrices import exact_effective, exact_qbox, random_hermitian
 
 import qbox_jax as qj
+from qbox_jax.operators.problem import Problem
 from qbox_jax.operators.resources import working_vectors
 from qbox_jax.operators.shards import gathered
+from qbox_jax.solvers import lanczos
 
 N, P = 22, [0, 1]  # 22 rows need padding on four devices, and none on two
 H = np.diag(np.arange(N, dtype=float)) + np.triu(np.tril(random_hermitian(N), 4), -4)
@@ -143,8 +146,76 @@ def long_chain():
     close(qj.solve(chain).energies, np.linalg.eigvalsh(matrix))
 
 
-TWO_PROCESSES = (dense, sparse, matrix_free, energies, scan, energies_under_jit)
-FOUR_DEVICES = (*TWO_PROCESSES, second_pass, refusals, long_chain)
+def long_rows():
+    """The overflow differs from device to device, and one of four has none."""
+    matrix = np.diag(np.arange(N, dtype=float))
+    matrix[7, :] = matrix[:, 7] = 0.1
+    matrix[20, :9] = matrix[:9, 20] = 0.2
+    layout = Problem.of(scipy.sparse.csr_array(matrix), P, 1, None, {"mesh": make_mesh()}).layout
+    assert layout.operator.params.overflow is not None
+    block = np.random.default_rng(0).normal(size=(N, 3))
+    product = gathered(layout.multiply(layout.place(block)))
+    close(product[:N], matrix @ block)
+    assert not product[N:].any()
+
+
+# For the solvers: 203 rows need padding, and are more than any of their bases holds.
+LADDER = np.diag(np.arange(203.0)) + np.triu(np.tril(3 * random_hermitian(203), 4), -4)
+LADDER_LEVELS, WINDOW = np.linalg.eigvalsh(LADDER), (99.5, 102.5)
+
+
+def check_levels(given, expected, name, **keywords):
+    spectrum = qj.solve(given, mesh=make_mesh(), **keywords)
+    assert spectrum.solver == name
+    assert spectrum.converged.all()
+    close(spectrum.energies, expected)
+    states = gathered(spectrum.states)
+    close(states.T @ LADDER @ states, np.diag(expected))
+
+
+def check_effective(given, rows, name, **keywords):
+    """Each level of the ladder belongs to the row with its number."""
+    result = qj.effective_hamiltonian(given, rows, mesh=make_mesh(), tol=1e-13, **keywords)
+    assert result.solver == name
+    assert result.converged
+    close(result.matrix, exact_effective(LADDER, rows, rows))
+
+
+def davidson():
+    matrix = scipy.sparse.csr_array(LADDER)
+    check_levels(matrix, LADDER_LEVELS[:3], "davidson", lowest=3, solver="davidson")
+    check_effective(matrix, [100, 101], "davidson", solver="davidson")
+
+
+def restarted_lanczos():
+    matrix = scipy.sparse.csr_array(LADDER)
+    layout = Problem.of(matrix, P, 1, None, {"mesh": make_mesh()}).layout
+    keywords = {"solver": "lanczos", "memory": layout.operator_bytes + 40 * layout.vector_bytes}
+    with mock.patch.object(lanczos, "restarted_lanczos", wraps=lanczos.restarted_lanczos) as spy:
+        check_levels(matrix, LADDER_LEVELS[:2], "lanczos", lowest=2, **keywords)
+        assert spy.call_count == 1
+        check_effective(matrix, P, "lanczos", states="lowest", **keywords)
+        assert spy.call_count == 2
+
+
+def check_interior(given, name):
+    inside = LADDER_LEVELS[slice(*np.searchsorted(LADDER_LEVELS, WINDOW))]
+    check_levels(given, inside, name, window=WINDOW, solver="shift_invert")
+    check_effective(given, [100, 101], name, states=100.5, solver="shift_invert")
+
+
+def shift_invert():
+    check_interior(scipy.sparse.csr_array(LADDER), "shift_invert")
+
+
+def polynomial_filter():
+    operator = qj.Operator(lambda matrix, block: matrix @ block, len(LADDER), LADDER)
+    check_interior(operator, "polynomial_filter")
+
+
+SOLVERS = (davidson, restarted_lanczos, shift_invert, polynomial_filter)
+TWO_PROCESSES = (dense, sparse, long_rows, matrix_free, energies, scan, energies_under_jit)
+FOUR_DEVICES = (*TWO_PROCESSES, second_pass, refusals, long_chain, *SOLVERS)
 
 
 def main(port=None, process=None):
