@@ -156,7 +156,7 @@ def expected(case: Case, core: problems.Core) -> tuple[np.ndarray, np.ndarray, f
     if case.question.endswith("levels"):
         gaps = np.diff(np.r_[-np.inf, levels[list(numbers)]])
         scale = np.minimum(gaps[:-1], gaps[1:])
-    return right, ACCURACY * scale + 8 * EPS * abs(right), top - levels[0]
+    return right, ACCURACY * scale + 8 * EPS * abs(right), max(top - levels[0], 1e-3 * abs(top))
 
 
 def rounding_effect(case: Case, core: problems.Core, right: np.ndarray) -> np.ndarray:
@@ -202,12 +202,14 @@ def judge(case: Case) -> tuple[str, str]:
         if (oracle := expected(case, core)) is None:
             return "ill-posed", ""
         right, allowed, span = oracle
+        if case.question in ("slope", "curvature"):  # one that all but vanishes needs no digits
+            allowed = allowed + 1e-20 * abs(core.change[0, 0])
         H, change = core.matrix, core.change
         if case.form == "padded":
             H, change = problems.padded(core, LARGE)
         elif case.form != "small":
             H, change = problems.with_partner(
-                core, LARGE, 4 * span + abs(core.change).max(axis=0).min()
+                core, LARGE, 4 * span
             )
             # Adding the partner rounds the diagonal.
             allowed = allowed + 8 * EPS * H[0, 0].real * case.question.endswith("levels")

@@ -27,6 +27,15 @@ def while_loop(
     return state
 
 
+def repeat(xp: ModuleType, count: int, step: Callable[[State], State], state: State) -> State:
+    """A loop of fixed length, which JAX can differentiate in reverse."""
+    if xp is not np:
+        return jax.lax.fori_loop(0, count, lambda _, x: step(x), state)
+    for _ in range(count):
+        state = step(state)
+    return state
+
+
 def update_if(loop: Loop, needed: Any, update: Callable[[State], State], state: State) -> State:
     """``update(state) if needed else state``.
 

@@ -68,6 +68,9 @@ DAVIDSON_BLOCKS = (6, 4)
 STALLED_STATES = 600
 """A chain of so many states that is still far from converged gives way to a factorisation."""
 
+STORED_MODEL_ROWS = 50_000
+"""Up to this size a model is stored for a factorisation. Beyond it the factors are too large."""
+
 FACTOR_ENTRIES = 1e8
 """The largest factors that ``solver="auto"`` asks for: about a minute, and 1.2 GB."""
 

@@ -5,22 +5,21 @@ X = P + omega are instead local, and every step here is a sum of products of the
 coupling keeps its relative accuracy, down to about 1e-30 of the energies.
 """
 
-import functools
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..arrays import Array, adjoint, epsilon, frozen, hermitian_part, is_traced, namespace
+from ..arrays import Array, epsilon, frozen, hermitian_part, is_traced, namespace
 from ..blocks import gram
-from ..control import update_if, while_loop
-from ..linalg import polar
+from ..control import repeat
 from ..operators.operator import Operator
-from ..solvers.complement import solve_in_complement
+from ..solvers.complement import Complement
 from ..solvers.states import States
-from ..solvers.verify import Eigenstates
 
 _NEWTON_STEPS = 2
+_ROOT_STEPS = 15
+"""Enough for overlaps that span a factor of 1,000."""
 
 
 def with_tiny_couplings(effective: Array, found: States, smallest: Array, hermitian: bool) -> Array:
@@ -46,58 +45,66 @@ def with_tiny_couplings(effective: Array, found: States, smallest: Array, hermit
         return effective
 
     model = found.space.vectors(found.subspace.dtype)
-    fixed = *frozen((found.operator, model)), pairs, needed
-    dressed = (_dressed_states if xp is np else _compiled)(*fixed, system, found.tol)
-    if is_traced(found.subspace, found.amplitudes):
-        live = found.subspace @ adjoint(polar(found.amplitudes))
-        dressed = dressed + (live - frozen(live))
-    xp, shift = namespace(dressed, effective), pairs.energies[0]
-    precise = hermitian_part(gram(dressed, found.operator @ dressed - shift * dressed))
-    if not hermitian:
-        inside = xp.asarray(gram(model, dressed))
-        precise = inside @ precise @ xp.linalg.inv(inside)
-    return xp.where(tiny & needed, xp.asarray(precise), effective)
+    known = (
+        found.operator,
+        model,
+        found.subspace,
+        found.amplitudes,
+        found.complement(frozen(found.operator)),
+        needed,
+    )
+    precise = (_compiled if is_traced(known) else _from_dressed_states)(
+        *known, found.tol, hermitian
+    )
+    return namespace(precise, effective).where(tiny & needed, precise, effective)
 
 
-def _dressed_states(
-    operator: Operator, model: Array, pairs: Eigenstates, needed: Any, system: Any, tol: float
+def _from_dressed_states(
+    operator: Operator,
+    model: Array,
+    subspace: Array,
+    amplitudes: Array,
+    complement: Complement,
+    needed: Any,
+    tol: float,
+    hermitian: bool,
 ) -> Array:
-    """X (X^H X)^(-1/2), after Newton steps on the decoupling equation H X = X P H X (Eq. 5)."""
-    xp, states = namespace(pairs), pairs.states
-    inverse = xp.linalg.inv(pairs.amplitudes)
+    """H_eff less its lowest level, after Newton steps on the decoupling equation H X = X P H X."""
+    xp, pairs = namespace(operator, model, subspace, complement), complement.pairs
+    # If the result is not needed, the amplitudes may have no inverse.
+    unit = xp.eye(len(amplitudes), dtype=amplitudes.dtype)
+    inverse = xp.linalg.inv(xp.where(needed, amplitudes, unit))
+
+    def shifted(X: Array) -> Array:
+        return operator @ X - xp.where(needed, pairs.energies[0], 0) * X
 
     def pinned(X: Array) -> Array:
         """With its part in P exactly 1."""
         return X - model @ gram(model, X) + model
 
-    def newton(state: tuple[Any, Array]) -> tuple[Any, Array]:
-        step, X = state
-        product = operator @ X - pairs.energies[0] * X
+    def newton(X: Array) -> Array:
+        product = shifted(X)
         defect = (X @ gram(model, product) - product) @ pairs.amplitudes
-        move, right = solve_in_complement(operator, states, pairs.energies, defect, tol, system)
-        move = xp.where(right, move, 0) @ inverse
-        return step + 1, pinned(X + (move - X @ gram(model, move)))
+        move = complement.solve(needed * defect, tol, failed=0) @ frozen(inverse)
+        return pinned(X + (move - X @ gram(model, move)))
 
-    def dress(X: Array) -> Array:
-        X = while_loop(xp, lambda state: state[0] < _NEWTON_STEPS, newton, (0, X))[1]
-        return X @ _inverse_root(xp.asarray(gram(X, X)))
-
-    return update_if(functools.partial(while_loop, xp), needed, dress, pinned(states @ inverse))
+    X = repeat(xp, _NEWTON_STEPS, newton, pinned(subspace @ inverse))
+    overlaps, elements = xp.asarray(gram(X, X)), xp.asarray(gram(X, shifted(X)))
+    root = _inverse_root(overlaps)
+    return hermitian_part(root @ elements @ root) if hermitian else root @ root @ elements
 
 
-_compiled = functools.partial(jax.jit, static_argnums=5)(_dressed_states)
+_compiled = jax.jit(_from_dressed_states, static_argnums=(6, 7))
 
 
 def _inverse_root(overlaps: Array) -> Array:
     """By the Newton-Schulz iteration, which has only products, and so keeps tiny elements."""
     xp, unit = namespace(overlaps), np.eye(len(overlaps), dtype=overlaps.dtype)
-    bound = abs(overlaps).sum(axis=0).max()
+    bound = abs(frozen(overlaps)).sum(axis=0).max()
 
-    def step(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-        count, root, inverse = state
+    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        root, inverse = state
         factor = (3 * unit - inverse @ root) / 2
-        return count + 1, root @ factor, factor @ inverse
+        return root @ factor, factor @ inverse
 
-    # The eigenvalues are at least 1, so this many steps bring the smallest to rounding.
-    steps = 7 + 1.3 * xp.log(bound)
-    return while_loop(xp, lambda x: x[0] < steps, step, (0, overlaps / bound, unit))[2] / bound**0.5
+    return repeat(xp, _ROOT_STEPS, step, (overlaps / bound, unit))[1] / bound**0.5

@@ -20,7 +20,7 @@ from .scout import dominant
 from .select import Solution, distance, select
 
 _RESOLVENT_STEPS = 24
-_MOST_LEVELS = 2_048
+_MOST_LEVELS, _WIDEST_BLOCK = 2_048, 256
 
 
 class Candidates(NamedTuple):
@@ -61,6 +61,8 @@ def amplitudes_of(problem: Problem, states: Array) -> Array:
 
 def working_tol(problem: Problem, request: Request) -> float:
     """Telling a small amplitude from none takes accurate states, whatever the caller needs."""
+    if problem.traced and not request.by_overlap:
+        return problem.tol * 1e-5  # there is no second try, if a state sees a smaller scale
     loose = problem.space is None or request.by_overlap
     return problem.tol if loose else min(problem.tol, 1e-10)
 
@@ -164,6 +166,9 @@ def widened(
             return solution
         largest = largest_multiplet(problem, request, found.energies[found.exists])
         if width is not None and width <= largest < problem.size:
+            if width >= _WIDEST_BLOCK:
+                unsure = solution.selection._replace(excess=np.inf)
+                return solution._replace(selection=unsure, spans_all=False)
             width = min(2 * largest, problem.size)
             wanted = max(wanted, width)
         elif solution.selection.excess <= 1 or wanted >= min(problem.size, _MOST_LEVELS):

@@ -19,7 +19,8 @@ from .candidates import Candidates, amplitudes_of, model_vectors, solution_of, w
 from .iteration import iterate
 from .request import Request
 from .scout import below, unmixed
-from .select import Solution, aim
+from .select import Solution, aim, local_limit
+from .verify import seen_on_diagonal
 
 _WORKING_BLOCKS = 7
 _SCOUTING_STEPS = 400
@@ -39,6 +40,7 @@ class _State(NamedTuple):
     current: Array  # the coefficients of the followed states
     previous: Array
     residuals: Array
+    spread: Array  # the norm of |diag H - E| |psi| when it was last measured
     excess: Any
     steps: Any
     record: Any  # the excess when it last fell tenfold
@@ -168,15 +170,31 @@ def _converge(problem: Problem, request: Request, wanted: int, patience: int) ->
                 xp.where(xp.isin(xp.arange(capacity), followed[:wanted]), np.inf, values)
             )
         # The size of H as these states see it. The norm may be that of a wall which they avoid.
-        rounding = degeneracy(abs(energies) + abs(values[xp.minimum(live.sum() - 1, 2 * width)]))
+        nearby = abs(values[xp.minimum(live.sum() - 1, 2 * width)])
+        rounding = degeneracy(abs(energies) + xp.minimum(nearby, state.spread))
         aims = aim(energies, rounding, levels, outside, scales, tol, floor=rounding / 16)
-        ratios = (residuals / xp.where(aims > 0, aims, 1)) * (xp.arange(width) < wanted)
+
+        def look_locally(_: Any) -> tuple[Array, Array]:
+            states = subspace.combine(basis, used, current)
+            seen, spread = map(xp.asarray, seen_on_diagonal(states, diagonal, energies))
+            floor = 32 * epsilon(real) * (abs(energies) + spread)
+            return xp.minimum(
+                aims, xp.maximum(local_limit(seen, spread, scales, tol) / 2, floor)
+            ), spread
+
+        spread = state.spread
+        if diagonal is not None:
+            nearly = (residuals <= 4 * aims)[:wanted].all()
+            aims, spread = update_if(layout.while_loop, nearly, look_locally, (aims, spread))
+        ratios = (residuals / xp.maximum(aims, np.finfo(real).tiny ** 0.5)) * (
+            xp.arange(width) < wanted
+        )
         excess = ratios.max().astype(real)
-        fell = excess < state.record / 10
+        fell = (excess < state.record / 10) | ((spread < state.spread / 10).any())
         block = _corrections(defects, diagonal, energies, residuals, residuals > aims / 4)
         return _State(
             *(basis, image, block, projection, amplitudes, live, used, values, followed),
-            *(current, state.current, residuals, excess, state.steps + 1),
+            *(current, state.current, residuals, spread, excess, state.steps + 1),
             xp.where(fell, excess, state.record),
             xp.where(fell | ~new.any(), state.steps - patience * ~new.any(), state.record_step),
         )
@@ -194,7 +212,16 @@ def _converge(problem: Problem, request: Request, wanted: int, patience: int) ->
             *(subspace.allocate(layout, capacity), subspace.allocate(layout, capacity)),
             *(_start(problem, request, width), square, xp.zeros((rows, capacity), problem.dtype)),
             *(xp.zeros(capacity, bool), zero, xp.zeros(capacity, real), xp.arange(width)),
-            *(blank, blank, xp.zeros(width, real), infinite, zero, infinite, zero),
+            *(
+                blank,
+                blank,
+                xp.zeros(width, real),
+                xp.full(width, infinite),
+                infinite,
+                zero,
+                infinite,
+                zero,
+            ),
         )
 
     label = f"davidson, {request.describe()}, {width} states, a basis of {capacity}"
@@ -237,7 +264,7 @@ def _start(problem: Problem, request: Request, width: int) -> Array:
     if problem.diagonal is not None:
         heights = problem.diagonal - problem.diagonal.min()
         typical = xp.sort(heights)[min(4 * width, problem.size - 1)]
-        typical = xp.where(typical > 0, typical, xp.where(heights > 0, heights, np.inf).min())
+        typical = xp.where(typical > 0, typical, xp.where(heights > 0, heights, np.inf).min() / 1e6)
         block = block * layout.place(1 / (1 + heights / typical)[:, None] ** 4)
     if given is not None:
         extra = ((0, 0), (0, width - given.shape[1]))

@@ -12,26 +12,30 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..arrays import Array, adjoint, epsilon, frozen, hermitian_part
-from ..blocks import gram, without
+from ..blocks import gram, times, without
 from ..chain.block_chain import BlockChain, dense_matrix
 from ..chain.ritz import multiplets, of_chain
 from ..control import group_sums
 from ..operators.convert import as_operator
 from ..operators.operator import Operator
-from .complement import solve_in_complement
+from .complement import Complement
 from .select import Eigensystem
 from .verify import Eigenstates
 
 
 def invariant_subspace(
-    operator: Operator, pairs: Eigenstates, tol: float, system: Eigensystem | None
+    operator: Operator, complement: Complement, tol: float
 ) -> tuple[Array, Array]:
     """Psi and M = diag(energies) as functions of H. Unresolved levels get NaN as derivatives."""
+    pairs = complement.pairs
     exists = ~jnp.isnan(pairs.energies)
     beyond = 2 * jnp.nanmax(abs(pairs.energies), initial=0) + 1  # keeps a missing level last
-    matrix = jnp.diag(jnp.where(exists, pairs.energies, beyond)).astype(pairs.states.dtype)
-    sound = (pairs.resolved & pairs.certain) | ~exists
-    return _attach(tol, operator, pairs.states * exists, matrix, sound.all(), system)
+    pairs = pairs._replace(
+        energies=jnp.where(exists, pairs.energies, beyond).astype(pairs.rounding.dtype),
+        states=pairs.states * exists,
+        resolved=(pairs.resolved & pairs.certain) | ~exists,
+    )
+    return _attach(tol, operator, complement._replace(pairs=pairs))
 
 
 def chain_eigensystem(chain: BlockChain) -> Eigensystem:
@@ -47,32 +51,32 @@ def chain_operator(chain: BlockChain, tangent: Array | None) -> Operator:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(
-    tol: float, operator: Operator, states: Array, matrix: Array, sound: Array, system: Any
-) -> tuple[Array, Array]:
-    return jnp.asarray(states), jnp.asarray(matrix)
+def _attach(tol: float, operator: Operator, complement: Complement) -> tuple[Array, Array]:
+    states = jnp.asarray(complement.pairs.states)
+    return states, jnp.diag(complement.pairs.energies).astype(states.dtype)
 
 
 @_attach.defjvp
 @functools.partial(jax.jit, static_argnums=0)
 def _attach_jvp(tol: float, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    operator, _, _, sound, system = primals
+    operator, complement = primals[0], frozen(primals[1])
     states, matrix = _attach(tol, *primals)
     _, change = jax.jvp(lambda operator: operator @ states, (operator,), (tangents[0],))
-    change = change * jnp.where(sound, 1, jnp.nan)
-    fixed = frozen((operator, states, jnp.diagonal(matrix).real))
+    change = change * jnp.where(complement.pairs.resolved, 1, jnp.nan)
+    inside = gram(states, change)
+    # The second term is ignored by the solver, which only reads from it the size of rounding.
+    source = times(states, inside) - change + times(complement.pairs.states, inside)
 
     def apply(x: Array) -> Array:
-        """H X - X M in the complement, and the identity on Psi, which makes the system regular."""
+        """H X - X M in the complement. Higher derivatives come from differentiating this."""
         outside = without(x, states)
-        return without(operator @ outside - outside @ matrix, states) + (x - outside)
+        return without(operator @ outside - outside @ matrix, states)
 
     def solve(_: Any, x: Array) -> Array:
-        solution, right = solve_in_complement(*fixed, x, tol, frozen(system))
-        return jnp.where(right, solution, jnp.nan) + fixed[1] @ gram(fixed[1], x)
+        return complement.solve(x, tol, jnp.nan)
 
-    moved = lax.custom_linear_solve(apply, -change, solve, lambda f, x: solve(f, x.conj()).conj())
-    return (states, matrix), (without(moved, states), hermitian_part(gram(states, change)))
+    moved = lax.custom_linear_solve(apply, source, solve, lambda f, x: solve(f, x.conj()).conj())
+    return (states, matrix), (without(moved, states), hermitian_part(inside))
 
 
 def diagonalise(matrix: Array, pairs: Eigenstates) -> tuple[Array, Array]:

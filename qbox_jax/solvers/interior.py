@@ -53,12 +53,16 @@ def _goal(problem: Problem, request: Request, wanted: int, beyond: Any, **more: 
     )
 
 
-def shift_invert(problem: Problem, request: Request, matrix: Any) -> Solution:
+def shift_invert(
+    problem: Problem, request: Request, matrix: Any, rows: np.ndarray | None
+) -> Solution:
+    """``matrix`` is H in the ``rows`` that it connects to the model space, or in all."""
+    inside = slice(None) if rows is None or len(rows) == problem.size else rows
     layout, bounds = problem.layout, gershgorin_bounds(matrix)
     centre, radius = map(float, _centre(problem, request, bounds))
     # A fraction of the mean spacing that no lattice's levels are likely to share.
     typical = float(np.median(abs(matrix).sum(axis=1))) or bounds[1] - bounds[0] or 1.0
-    step = 0.0477 * min(radius or np.inf, typical / problem.size)
+    step = 0.0477 * min(radius or np.inf, typical / matrix.shape[0])
     if centre <= bounds[0]:
         factors = below_spectrum(matrix, centre, step, problem.dtype)
         bounds = max(bounds[0], factors.shift), bounds[1]
@@ -69,7 +73,9 @@ def shift_invert(problem: Problem, request: Request, matrix: Any) -> Solution:
 
     def apply(block: Array, refined: bool = False) -> Array:
         layout.products += block.shape[1]
-        return layout.place(factors.solve(layout.gather(block), refined))
+        solution = np.zeros((problem.size, block.shape[1]), problem.dtype, order="F")
+        solution[inside] = factors.solve(layout.gather(block)[inside], refined)
+        return layout.place(solution)
 
     def find(problem: Problem, wanted: int, width: int) -> Candidates:
         upward = request.target is None and request.count is not None and not request.by_overlap
@@ -82,8 +88,10 @@ def shift_invert(problem: Problem, request: Request, matrix: Any) -> Solution:
             priority=lambda x: -abs(x),
             counts=counts,
         )
+        start = layout.random(width, seed=0)
+        start = start if isinstance(inside, slice) else apply(start)
         label = f"shift_invert, {request.describe()}"
-        pairs = thick_restart(problem, label, apply, goal, layout.random(width, seed=0), 2)
+        pairs = thick_restart(problem, label, apply, goal, start, 2)
         # One more solve damps what is left of the far levels, which weigh most in the residual.
         pairs = pairs._replace(states=apply(pairs.states, True) / pairs.values)
         return _in_energy(problem, pairs, shift, bounds)
@@ -190,6 +198,7 @@ def _in_energy(problem: Problem, pairs: Pairs, centre: Any, bounds: tuple[Any, A
         | (distances < radius)
         | (residuals <= problem.scales.residual_limit(problem.tol, problem.dtype))
     )
+    exists |= ~exists.any() & (xp.arange(count) == 0)
     energies = xp.where(exists, energies, 2 * abs(energies).max() + 1)
     order = xp.argsort(energies, stable=True)
     found = energies[order], states[:, order], residuals[order], exists[order]

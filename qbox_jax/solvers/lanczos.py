@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import cast
 
-import jax
 import numpy as np
 
 from ..arrays import Array, namespace
@@ -119,7 +118,7 @@ def _kept_by_restarts(problem: Problem, request: Request, space: ModelSpace, wan
     costs more than the second product with a sparse matrix.
     """
     operator = problem.operator
-    cheap = operator._product_cost == 1 and jax.default_backend() == "cpu"
+    cheap = operator._product_cost == 1 and problem.layout.device.platform == "cpu"
     cheap &= not isinstance(problem.source, HostOperator)
     plain = problem.depth is None and problem.resource("checkpoint") is None
     if not (plain and request.from_the_bottom and request.count and (wanted or not cheap)):

@@ -4,6 +4,7 @@ Outside jit, a solver that fails hands over to the next. Under jit the same step
 """
 
 import functools
+import itertools
 from contextlib import ExitStack
 from typing import Any, NamedTuple, cast
 
@@ -21,8 +22,7 @@ from ..threads import one_blas_thread
 from .candidates import model_vectors
 from .lanczos import given_chain
 from .request import Request
-from .restarted import restarted_lanczos
-from .routes import Route, routes, traced_route
+from .routes import RESTARTED, Route, routes, traced_route
 from .scout import below_and_away
 from .select import Eigensystem, Solution
 from .verify import Eigenstates, verify
@@ -54,36 +54,47 @@ def eigenstates(problem: Problem, request: Request, solver: str) -> tuple[str, O
     """The name of the solver that did best, and its outcome."""
     if problem.traced:
         route = traced_route(problem, request, solver)
-        return route.name, _compiled(problem, request, route)
+        return route.name, _compiled(problem, request, route, problem.tol)
     best: tuple[str, Outcome] | None = None
-    path = problem.resource("checkpoint")
+    path, tried = problem.resource("checkpoint"), itertools.count()
+
+    def attempt(route: Route, working: Problem) -> Outcome:
+        nonlocal best
+        if (number := next(tried)) and path is not None:
+            working = working.with_resources(checkpoint=f"{path}.{number}")
+        outcome = _attempt(working, request, route, problem.tol)
+        if best is None or _merit(outcome) > _merit(best[1]):
+            best = route.name, outcome
+        return outcome
+
     with jax.core.eval_context():
-        for tried, route in enumerate(routes(problem, request, solver)):
-            if tried and path is not None:
-                problem = problem.with_resources(checkpoint=f"{path}.{tried}")
+        for route in routes(problem, request, solver):
             try:
-                outcome = _attempt(problem, request, route)
+                if _stopped_early(problem, route, attempt(route, problem)):
+                    attempt(route, problem.changed(tol=epsilon(problem.dtype) ** 2))
             except Unstable:
-                if problem.depth is None:
-                    continue
-                outcome = _attempt(
-                    _unlimited(problem, problem.tol), request, Route("", restarted_lanczos, True)
-                )
+                if problem.depth is not None:  # no other route follows
+                    attempt(RESTARTED, problem.changed(depth=None))
             except MemoryLimitError:
                 # The automatic choice has a solver that needs less, until Lanczos has been tried.
                 if best is None and (solver != "auto" or route.name == "lanczos"):
                     raise
-                continue
-            if best is None or _merit(outcome) > _merit(best[1]):
-                best = route.name, outcome
-            if outcome.succeeded:
+            if best is not None and best[1].succeeded:
                 break
-            del outcome
     if best is None:
         raise MemoryLimitError(
             "the states need more memory: a second pass did not repeat the first"
         )
     return best[0], best[1]._replace(products=problem.layout.products)
+
+
+def _stopped_early(problem: Problem, route: Route, outcome: Outcome) -> bool:
+    """Whether a solver met its own aim, but `verify` asks for more, and rounding allows more."""
+    failed = ~outcome.pairs.converged
+    if route.name == "dense" or not (outcome.complete and failed.any()):
+        return False
+    rounding = 16 * epsilon(problem.dtype) * problem.scales.norm
+    return bool(outcome.pairs.residuals[failed].max() > rounding)
 
 
 def _merit(outcome: Outcome) -> tuple[Any, ...]:
@@ -92,12 +103,7 @@ def _merit(outcome: Outcome) -> tuple[Any, ...]:
     return outcome.succeeded, good, outcome.complete, -pairs.residuals.max(initial=0)
 
 
-def _unlimited(problem: Problem, tol: float) -> Problem:
-    """With no limit of depth, and no checkpoint."""
-    return problem.with_resources(checkpoint=None).changed(depth=None, tol=tol)
-
-
-def _attempt(problem: Problem, request: Request, route: Route) -> Outcome:
+def _attempt(problem: Problem, request: Request, route: Route, tol: float) -> Outcome:
     layout = problem.layout
     with ExitStack() as stack:
         if route.in_numpy:
@@ -106,19 +112,42 @@ def _attempt(problem: Problem, request: Request, route: Route) -> Outcome:
             stack.enter_context(one_blas_thread())
         solution = route.solve(problem, request)
         diagonal = problem.diagonal if solution.image or route.name == "dense" else None
-        pairs = verify(layout, solution, request, problem.tol, diagonal)
+        pairs = verify(layout, solution, request, tol, diagonal)
+        if route.name == "lanczos" and request.has_window:
+            solution = _with_sound_edges(problem, request, solution, tol)
         if route.from_model_space and problem.space and request.from_the_bottom:
             pairs = pairs._replace(certain=pairs.certain & ~_undercut(problem, solution, pairs))
     return _outcome(solution, pairs._replace(states=layout.trim(pairs.states)), layout.products)
 
 
-_compiled = functools.partial(jax.jit, static_argnums=2)(_attempt)
+_compiled = functools.partial(jax.jit, static_argnums=(2, 3))(_attempt)
+
+
+def _with_sound_edges(
+    problem: Problem, request: Request, solution: Solution, tol: float
+) -> Solution:
+    """The levels next to a window must pass `verify` too, or a whole band may hide in them.
+
+    That takes their states, so it is done only where the tolerance is coarse beside the window.
+    """
+    selection, ends = solution.selection, np.array(request.window)
+    ends, limit = ends[np.isfinite(ends)], solution.scales.residual_limit(tol, problem.dtype)
+    scale = np.ptp(ends) if len(ends) == 2 else abs(ends[0])
+    count = len(selection.edges.energies)
+    if not count or (limit <= 1e-3 * scale and len(selection.pairs.energies)):
+        return solution
+    edges = selection._replace(
+        pairs=selection.edges, present=np.ones(count, bool), certain=np.ones(count, bool)
+    )
+    if verify(problem.layout, solution._replace(selection=edges), request, tol).resolved.all():
+        return solution
+    return solution._replace(selection=selection._replace(excess=np.inf), spans_all=False)
 
 
 def _undercut(problem: Problem, solution: Solution, pairs: Eigenstates) -> Array:
     """Which levels lie above one that the Krylov space has not come to."""
     xp, energies = problem.layout.xp, pairs.energies
-    steps = xp.where(solution.spans_all | ~pairs.converged.any(), 0, solution.depth + 8)
+    steps = xp.where(pairs.converged.any(), solution.depth + 8, 0)
     if xp is np and not steps:
         return pairs.converged & False
     # So far below each level that no copy of it, and no trace of a lower one, can get there.
@@ -163,7 +192,8 @@ def _attempt_chain(chain: BlockChain, request: Request, tol: float, vectors: boo
     except Unstable:
         lost = True
     if lost:  # the second pass went astray, so the states are found afresh
-        outcome = eigenstates(_unlimited(run.problem, tol), request, "auto")[1]
+        afresh = run.problem.with_resources(checkpoint=None).changed(depth=None, tol=tol)
+        outcome = eigenstates(afresh, request, "auto")[1]
         return outcome._replace(products=outcome.products - before)
     pairs = pairs._replace(states=layout.trim(pairs.states))
     return _outcome(solution, pairs, layout.products - before)

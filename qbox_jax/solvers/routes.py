@@ -7,12 +7,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import scipy.sparse
+import scipy.sparse.csgraph
 
 from ..chain.coupling import reach
 from ..errors import InputError, MemoryLimitError
 from ..operators.convert import MatrixOperator
 from ..operators.problem import Problem
-from ..sizes import CHAIN_STATES, DENSE_ROWS, FACTOR_ENTRIES, LARGEST_DENSE_ROWS, TRACED_DENSE_ROWS
+from ..operators.resources import DeviceBytes, memory_limit
+from ..sizes import (
+    CHAIN_STATES,
+    DENSE_ROWS,
+    FACTOR_ENTRIES,
+    LARGEST_DENSE_ROWS,
+    STORED_MODEL_ROWS,
+    TRACED_DENSE_ROWS,
+)
 from .davidson import davidson, davidson_for_lowest
 from .dense import dense
 from .factorisation import factor_entries
@@ -40,7 +49,7 @@ class Route(NamedTuple):
 _DENSE = Route("dense", dense)
 _DAVIDSON = Route("davidson", davidson)
 _LANCZOS = Route("lanczos", lanczos, True, False)
-_RESTARTED = Route("lanczos", restarted_lanczos, True)
+RESTARTED = Route("lanczos", restarted_lanczos, True)
 _FILTER = Route("polynomial_filter", polynomial_filter, in_numpy=False)
 
 
@@ -63,7 +72,7 @@ def traced_route(problem: Problem, request: Request, solver: str) -> Route:
     warm = solver == "auto" and problem.start is not None
     if solver == "davidson" or warm or (solver == "auto" and request.by_overlap):
         return _DAVIDSON
-    return _RESTARTED
+    return RESTARTED
 
 
 def routes(problem: Problem, request: Request, solver: str) -> Iterator[Route]:
@@ -80,7 +89,7 @@ def routes(problem: Problem, request: Request, solver: str) -> Iterator[Route]:
         yield _LANCZOS
     elif solver == "lanczos":
         yield _LANCZOS._replace(solve=functools.partial(lanczos, restarts=True))
-        yield _RESTARTED
+        yield RESTARTED
     else:
         yield from _automatic(problem, request, interior)
 
@@ -109,9 +118,14 @@ def _automatic(problem: Problem, request: Request, interior: bool) -> Iterator[R
     gives_way = lambda: free and not interior and not request.by_overlap and bool(factorised())  # noqa: E731
     yield _LANCZOS._replace(solve=functools.partial(lanczos, most_states=most, gives_way=gives_way))
 
-    if not interior and not request.by_overlap and (route := factorised()):
+    guided = problem.diagonal is not None and not interior
+    if guided and not request.by_overlap and not request.has_window:
+        yield Route("davidson", functools.partial(davidson, patience=_IMPATIENT))
+    rows = _connected_rows(problem, LARGEST_DENSE_ROWS)
+    small = rows is not None and len(rows) <= DENSE_ROWS
+    if not (small or interior or request.by_overlap) and (route := factorised()):
         yield route
-    if (rows := _connected_rows(problem)) is not None and _has_room(problem, len(rows)):
+    if rows is not None and _has_room(problem, len(rows)):
         yield Route("dense", functools.partial(dense, rows=rows))
     elif fits:
         yield _DENSE
@@ -120,36 +134,43 @@ def _automatic(problem: Problem, request: Request, interior: bool) -> Iterator[R
     else:
         if request.by_overlap and (route := factorised()):
             yield route
-        if problem.diagonal is not None or request.by_overlap:
+        if guided or request.by_overlap:
             yield _DAVIDSON
         if not request.by_overlap:
-            yield _RESTARTED
+            yield RESTARTED
 
 
 def _shift_invert(problem: Problem, most_entries: float) -> Route | None:
     """None if H is not stored, or if its factors would be too large."""
     matrix: Any = problem.source
-    if hasattr(matrix, "to_sparse") and (most_entries == np.inf or problem.size <= 50_000):
+    if hasattr(matrix, "to_sparse") and (
+        most_entries == np.inf or problem.size <= STORED_MODEL_ROWS
+    ):
         matrix = matrix.to_sparse()
     if not (isinstance(matrix, np.ndarray) or scipy.sparse.issparse(matrix)):
         return None
+    rows = None if problem.space is None else _component(matrix, _support(problem))
+    if rows is not None and len(rows) < problem.size:
+        matrix = matrix[rows][:, rows]
     entries = factor_entries(matrix)
     if entries > most_entries:
         return None
     try:
-        problem.spare_vectors(
-            1.5 * entries / problem.size, f"factorising H with n = {problem.size:,}"
-        )
+        _require_host_memory(problem, 1.5 * entries, f"factorising H with n = {problem.size:,}")
     except MemoryLimitError:
         if most_entries == np.inf:
             raise
         return None
-    return Route("shift_invert", functools.partial(shift_invert, matrix=matrix))
+    return Route("shift_invert", functools.partial(shift_invert, matrix=matrix, rows=rows))
+
+
+def _require_host_memory(problem: Problem, numbers: float, job: str) -> None:
+    size = numbers * problem.dtype.itemsize
+    memory_limit(problem.resource("memory"), size, job, DeviceBytes.of_host())
 
 
 def _require_room(problem: Problem, rows: int) -> None:
-    needed = _DENSE_MATRICES * rows**2 / problem.size
-    problem.spare_vectors(needed, f"diagonalising {rows:,} rows")
+    _require_host_memory(problem, _DENSE_MATRICES * rows**2, f"diagonalising {rows:,} rows")
 
 
 def _has_room(problem: Problem, rows: int) -> bool:
@@ -160,11 +181,24 @@ def _has_room(problem: Problem, rows: int) -> bool:
     return True
 
 
-def _connected_rows(problem: Problem) -> np.ndarray | None:
-    """The rows that H connects to the model space, if they are few enough to diagonalise."""
+def _support(problem: Problem) -> np.ndarray:
+    assert problem.space is not None
+    data = np.asarray(problem.space.data)
+    return data if data.ndim == 1 else np.flatnonzero(data.any(axis=1))
+
+
+def _component(matrix: Any, support: np.ndarray) -> np.ndarray:
+    labels = scipy.sparse.csgraph.connected_components(scipy.sparse.csr_array(matrix != 0), False)[
+        1
+    ]
+    return np.flatnonzero(np.isin(labels, labels[support]))
+
+
+def _connected_rows(problem: Problem, most: int) -> np.ndarray | None:
+    """The rows that H connects to the model space, if they are at most so many."""
     if problem.space is None:
         return None
-    layout = problem.layout
-    support = abs(problem.space.vectors(problem.dtype)).sum(axis=1, keepdims=True)
-    outward = reach(layout, layout.place(support.astype(problem.dtype)), most=LARGEST_DENSE_ROWS)
+    layout, start = problem.layout, np.zeros((problem.size, 1), problem.dtype)
+    start[_support(problem)] = 1
+    outward = reach(layout, layout.place(start), most=most)
     return np.flatnonzero(layout.gather(outward.rows)) if outward.finished else None

@@ -27,6 +27,7 @@ class Selection(NamedTuple):
             could displace them. It is inf while pairs are missing.
         bracketed: whether a coupled pair lies below, and whether one lies above, the chosen ones.
         undecided: how many levels in the range that was asked for may or may not be coupled.
+        edges: the pairs next to a window.
     """
 
     pairs: Ritz
@@ -37,6 +38,7 @@ class Selection(NamedTuple):
     excess: Any
     bracketed: tuple[Any, Any]
     undecided: Any
+    edges: Ritz
 
 
 class Eigensystem(NamedTuple):
@@ -110,6 +112,17 @@ def aim(
     return xp.minimum(xp.maximum(resolving, floor), scales.residual_limit(tol, rounding.dtype)) / 2
 
 
+def local_limit(width: Array, spread: Array, scales: Scales, tol: float) -> Array:
+    """The residual that a state may have if H is stiff: far larger than the state sees it.
+
+    A solver may then take a whole band for one level, far from any other. The band is about as wide
+    as |psi| |H - E| |psi|, and the tolerance must refer to the ``spread``, the norm of |H - E| |psi|.
+    """
+    xp = namespace(width, spread)
+    limit = 10 * xp.minimum(tol**0.5 * width, tol * spread)
+    return xp.where(scales.norm > 1e4 * spread, limit, np.inf)
+
+
 def rayleigh_ritz(matrix: Array) -> tuple[Array, Array]:
     """`eigh` of a small matrix, after taking off the constant that its diagonal shares."""
     xp, diagonal = namespace(matrix), matrix.diagonal().real
@@ -157,9 +170,12 @@ def select(ritz: Ritz, request: Request, test: RemoteTest, scales: Scales, tol: 
         excess = xp.maximum(excess, (mask * ratios).max(initial=0))
     if request.count is not None and request.window[1] == np.inf:
         excess = xp.where(present.sum() >= request.states(np.iinfo(int).max), excess, np.inf)
+    edges = ritz.take(watched & ~inside if request.has_window else slice(0))
     if xp is np:
         pairs, certain, present = pairs.take(present), certain[present], present[present]
-    return Selection(pairs, present, certain, levels, outside, excess, bracketed, undecided.sum())
+    return Selection(
+        pairs, present, certain, levels, outside, excess, bracketed, undecided.sum(), edges
+    )
 
 
 def _watched(

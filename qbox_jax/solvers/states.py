@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from ..arrays import Array, is_traced, one_of, positive, whole_number
+from ..arrays import Array, frozen, is_traced, one_of, positive, whole_number
 from ..chain.block_chain import BlockChain, split_tangent
 from ..chain.run import LanczosRun
 from ..errors import InputError
@@ -14,6 +14,7 @@ from ..operators.model_space import ModelSpace, RandomSpace
 from ..operators.operator import Operator
 from ..operators.problem import Problem
 from ..operators.resources import Resources
+from .complement import Complement
 from .derivatives import chain_eigensystem, chain_operator, invariant_subspace
 from .pipeline import Outcome, chain_eigenstates, eigenstates
 from .request import Request
@@ -43,6 +44,11 @@ class States(NamedTuple):
     traced: bool
     size: int
     tol: float
+    diagonal: Callable[[], Array | None] = lambda: None
+
+    def complement(self, operator: Operator) -> Complement:
+        system = self.outcome.eigensystem
+        return Complement(operator, self.outcome.pairs, system, None if system else self.diagonal())
 
 
 def find_states(
@@ -93,6 +99,7 @@ def find_states(
         problem.traced,
         problem.size,
         problem.tol,
+        lambda: problem.diagonal,
     )
     # With no model space, the weights are those in the usual random start.
     random = RandomSpace(
@@ -140,9 +147,7 @@ def _of_chain(given: BlockChain, request: Request, tol: float) -> States:
 
 
 def _differentiable(found: States, operator: Operator, space: ModelSpace) -> States:
-    subspace, matrix = invariant_subspace(
-        operator, found.outcome.pairs, found.tol, found.outcome.eigensystem
-    )
+    subspace, matrix = invariant_subspace(operator, found.complement(frozen(operator)), found.tol)
     return found._replace(subspace=subspace, matrix=matrix, amplitudes=space.amplitudes(subspace))
 
 

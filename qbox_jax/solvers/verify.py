@@ -6,7 +6,7 @@ With r = |H psi - E psi|, a level has converged if all of these hold:
 2. r is small against the distance to the next level, or is all rounding. A few huge elements make
    the spectrum so wide that the first test alone would pass anything.
 3. Rounding is small against that distance, or against the energy itself.
-4. psi is not a mixture of a whole band of levels that the solver took for one.
+4. If H is far larger than psi sees it, r meets the tolerance on the scale that psi does see.
 
 Rounding is set by the elements of H that psi touches, and not by the norm of H. One more product
 measures those, unless the tests pass with the most cautious guesses.
@@ -19,9 +19,10 @@ import numpy as np
 from ..arrays import Array, epsilon, kernel, namespace
 from ..blocks import dots, gram, lengths, times_in_place
 from ..chain.ritz import degeneracy, norms
+from ..control import update_if
 from ..operators.layout import Layout
 from .request import Request
-from .select import Solution, gaps, rayleigh_ritz, resolution
+from .select import Solution, gaps, local_limit, rayleigh_ritz, resolution
 
 
 class Eigenstates(NamedTuple):
@@ -65,6 +66,7 @@ class _Local(NamedTuple):
     size: Any  # |psi| |H| |psi|
     width: Any  # |psi| |H - E| |psi|
     spread: Any  # the norm of |H - E| |psi|
+    lone: Any = False  # whether psi sees no scale at all, as a state of a diagonal H does
 
 
 def verify(
@@ -86,8 +88,8 @@ def verify(
     if xp is np and diagonal is not None:
         measured = _measure(layout, solution, request, solution.image)
         heights = layout.place(diagonal[:, None])
-        width = np.asarray(_diagonal_width(measured.states, heights, measured.energies))
-        result = _judged(measured, _Local(0, norm, width, width), solution, tol)
+        seen = map(np.asarray, seen_on_diagonal(measured.states, heights, measured.energies))
+        result = _judged(measured, _Local(0, norm, *seen), solution, tol)
         if result.converged.all() and _far_above_rounding(result, solution):
             return result
         del result
@@ -96,7 +98,19 @@ def verify(
         measured = _measure(layout, solution, request, None)
     scrambled = _scrambled(measured.states, layout.random(1, seed=3))
     local = _local_sizes(layout.multiply(scrambled), scrambled, measured.states, measured.energies)
-    return _judged(measured, _Local(*map(xp.asarray, local)), solution, tol)
+    sizes = _Local(*map(xp.asarray, local))
+    del scrambled
+
+    def is_lone(_: Array) -> Array:
+        """Without its small elements, which are errors, such a state is exact."""
+        trimmed = _trimmed(measured.states)
+        guesses = 0 * measured.energies
+        energies, residuals, _ = _residuals(layout.multiply(trimmed), trimmed, guesses)
+        return xp.asarray(residuals <= 256 * epsilon(layout.dtype) * abs(energies))
+
+    suspect = sizes.spread <= 4 * measured.residuals
+    lone = update_if(layout.while_loop, suspect.any(), is_lone, suspect)
+    return _judged(measured, sizes._replace(lone=lone), solution, tol)
 
 
 def _measure(layout: Layout, solution: Solution, request: Request, image: Any) -> _Measured:
@@ -113,16 +127,16 @@ def _measure(layout: Layout, solution: Solution, request: Request, image: Any) -
     return _Measured(energies, states, amplitudes.astype(states.dtype), residuals, overlap)
 
 
-def _spacings(solution: Solution) -> tuple[Array, Array]:
+def _spacings(solution: Solution, rounding: Array) -> tuple[Array, Array]:
     """The neighbours have the solver's energies, so distances are measured from those."""
     (pairs, _, _, levels, outside, *_), norm = solution.selection, solution.scales.norm
-    return gaps(pairs.energies, pairs.rounding, levels, outside, norm)
+    return gaps(pairs.energies, rounding, levels, outside, norm)
 
 
 def _far_above_rounding(result: Eigenstates, solution: Solution) -> bool:
     """Whether errors of eps |H| are too small to matter to the energies, or to the first test."""
     eps, norm = epsilon(result.rounding.dtype), solution.scales.norm
-    return bool((eps**0.5 * norm <= _spacings(solution)[0]).all())
+    return bool((eps**0.5 * norm <= _spacings(solution, result.rounding)[0]).all())
 
 
 def _judged(measured: _Measured, local: _Local, solution: Solution, tol: float) -> Eigenstates:
@@ -130,24 +144,24 @@ def _judged(measured: _Measured, local: _Local, solution: Solution, tol: float) 
     pairs, xp = selection.pairs, namespace(selection.pairs)
     real = pairs.rounding.dtype
     energies, states, amplitudes, residuals, overlap = measured
-    eps, (spacing, isolation) = epsilon(real), _spacings(solution)
+    eps, size = epsilon(real), xp.asarray(local.size + 64 * epsilon(real) * local.norm, real)
+    rounding = xp.minimum(pairs.rounding, degeneracy(100 * size))
+    spacing, isolation = _spacings(solution, rounding)
 
     inverse_gap = 1 / xp.where(isolation > 0, isolation, 1)
     errors = eps * local.size + xp.minimum(residuals, overlap) ** 2 * inverse_gap
     sharp = (errors <= max(eps**0.2, tol) * spacing) | (
         errors <= eps ** (2 / 3) * xp.minimum(abs(energies), scales.width)
     )
-    # An error from outside the band lies mostly in other rows than psi, or is of second order.
-    outside = 1e4 * residuals**2 * inverse_gap + 64 * eps * local.norm
-    one_level = overlap <= max(1e-3, tol**0.5) * local.width + outside
-    one_level |= isolation <= 100 * local.spread  # the solver has seen the scale of the band
-    sound = selection.present & sharp & one_level
     at_rounding = residuals <= 256 * eps * local.norm
-    resolved = sound & (at_rounding | (residuals <= resolution(spacing, isolation, max(tol, 1e-4))))
-    converged = sound & (at_rounding | (residuals <= resolution(spacing, isolation, tol)))
-    converged &= residuals <= scales.residual_limit(tol, real)
 
-    rounding = xp.maximum(degeneracy(xp.asarray(local.size, real)), 4 * residuals)
+    def meets(tol: float) -> Array:
+        resolving = residuals <= resolution(spacing, isolation, tol)
+        one_level = local.lone | (residuals <= local_limit(local.width, local.spread, scales, tol))
+        return selection.present & sharp & (at_rounding | (resolving & one_level))
+
+    resolved = meets(max(tol, 1e-5))
+    converged = meets(tol) & (residuals <= scales.residual_limit(tol, real))
     result = Eigenstates(
         xp.where(selection.present, energies, np.nan),
         states,
@@ -156,7 +170,7 @@ def _judged(measured: _Measured, local: _Local, solution: Solution, tol: float) 
         converged,
         resolved,
         selection.certain,
-        xp.minimum(pairs.rounding, rounding),
+        xp.minimum(pairs.rounding, xp.maximum(degeneracy(size), 4 * residuals)),
         errors + residuals**2 * inverse_gap,
         isolation,
         norms(amplitudes) < 1e3 * pairs.noise,
@@ -177,9 +191,17 @@ def _residuals(product: Array, states: Array, guesses: Array) -> tuple[Array, Ar
 
 
 @kernel()
-def _diagonal_width(states: Array, diagonal: Array, energies: Array) -> Array:
-    """The diagonal's part of |psi| |H - E| |psi|."""
-    return dots(states, abs(diagonal.T - energies[:, None]).T * states)
+def seen_on_diagonal(states: Array, diagonal: Array, energies: Array) -> tuple[Array, Array]:
+    """The diagonal's part of |psi| |H - E| |psi|, and of the norm of |H - E| |psi|."""
+    terms = abs(diagonal.T - energies[:, None]).T * states
+    return dots(states, terms), lengths(terms)
+
+
+@kernel()
+def _trimmed(states: Array) -> Array:
+    trimmed = states * (abs(states) > epsilon(states.dtype) ** 0.3 * abs(states).max(axis=0))
+    length = lengths(trimmed)
+    return trimmed / (length + (length == 0))
 
 
 @kernel()
