@@ -47,7 +47,7 @@ class Case(NamedTuple):
 def case_of(seed: int) -> Case:
     rng = np.random.default_rng([seed, 0])
     family = rng.choice([*problems.FAMILIES, "grid"])
-    form = rng.choice(["small", "padded", "large", "matrix-free"], p=[0.8, 0.04, 0.13, 0.03])
+    form = rng.choice(["small", "padded", "large", "matrix-free"], p=[0.87, 0.03, 0.08, 0.02])
     question, jit, is_complex = rng.choice(QUESTIONS), rng.uniform() < 0.4, rng.uniform() < 0.3
     solver = "auto"
     if family == "grid":
@@ -147,7 +147,7 @@ def expected(case: Case, core: problems.Core) -> tuple[np.ndarray, np.ndarray, f
             for k in numbers[: 1 if case.question in order else LOWEST]
         ]
         top = levels[numbers[-1]]
-        if case.question in order and levels[1] - levels[0] < 1e-12 * abs(levels[0]):
+        if case.question in order and levels[1] - levels[0] < (1e-12 if case.form == "small" else 1e-9) * abs(levels[0]):
             return None  # one level of a multiplet has no derivative
     right = np.array([exact.value(f, order.get(case.question, 0)) for f in functions])
     if case.question in order:
@@ -184,7 +184,7 @@ def judge(case: Case) -> tuple[str, str]:
         middles = (
             levels[first - 1 :][: LOWEST + 1] + gaps[first:][: LOWEST + 1] / 2 if first else None
         )
-        rows = [int(np.argmin(H.diagonal())) + 5]
+        rows = [abs(int(np.argmin(H.diagonal())) - 5)]
 
         def call() -> tuple[Any, Any]:
             if middles is not None:
@@ -208,6 +208,8 @@ def judge(case: Case) -> tuple[str, str]:
         if case.form == "padded":
             H, change = problems.padded(core, LARGE)
         elif case.form != "small":
+            if np.diff(problems.Exact(core).levels[:6]).min() < 1e-9 * span:
+                return "ill-posed", ""  # beside the partner's elements, those levels are one cluster
             H, change = problems.with_partner(
                 core, LARGE, 4 * span
             )

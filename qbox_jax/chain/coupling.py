@@ -18,6 +18,7 @@ from ..arrays import Array, epsilon, kernel, namespace
 from ..blocks import dots, gram, lengths
 from ..control import group_sums, set_columns, update_if
 from ..operators.layout import Layout
+from ..operators.problem import Problem
 from ..sizes import LARGEST_DENSE_ROWS
 from .ritz import Ritz, amplitude_noise, multiplets, norms, principal_axes
 
@@ -102,6 +103,18 @@ def reach(layout: Layout, start: Array, needed: Any = True, most: float = np.inf
     return Reach(vectors, rows, ~layer[:, -1].any())
 
 
+def model_reach(problem: Problem, needed: Any) -> Reach:
+    """The reach of a problem's model space. Outside jit it is found once."""
+    assert problem.space is not None
+    layout = problem.layout
+    if problem.traced:
+        return reach(layout, problem.model_vectors(), needed)
+    if "reach" not in problem.memo:
+        problem.memo["reach"] = reach(layout, problem.model_vectors())
+    vectors, rows, finished = problem.memo["reach"]
+    return Reach(layout.adopt(vectors), layout.adopt(rows), finished)
+
+
 def _row_sizes(block: Array) -> Array:
     return abs(block).max(axis=1, keepdims=True)
 
@@ -128,19 +141,17 @@ def _next_layer(
 
 
 def by_vectors(
-    layout: Layout,
-    start: Callable[[], Array],
+    problem: Problem,
     expand: Callable[[Array], Array],
     resolvent: Callable[[Ritz, Array], Array],
 ) -> RemoteTest:
     """The two tests above.
 
     Args:
-        start: gives the vectors of P.
         expand: from coefficients in the solver's basis to full-space vectors.
         resolvent: R at some energies, in the full space.
     """
-    xp, eps = layout.xp, epsilon(layout.dtype)
+    xp, eps, layout = problem.layout.xp, epsilon(problem.dtype), problem.layout
 
     def batches(mask: Array) -> list[Any]:
         if xp is not np:
@@ -160,7 +171,7 @@ def by_vectors(
         far = update_if(layout.while_loop, faint.any(), find_far, faint & False)
         if xp is np and not far.any():
             return ritz, far, far
-        outward = reach(layout, start(), far.any())
+        outward = model_reach(problem, far.any())
         # Where the reach has cancelled, or has not yet come, it tells nothing.
         blind = (_row_sizes(outward.vectors) == 0) & ((outward.rows != 0) | ~outward.finished)
 

@@ -62,12 +62,10 @@ class LanczosRun:
         self.state, self.replay_from, self.kept = Snapshot(self._origin(), None, 0)
         self._checkpoint.resume(self._resume)
 
-    def start(self) -> Array:
-        return self.layout.place(self.space.vectors(self.layout.dtype))
-
     def _origin(self) -> KrylovState:
         blank, sketch = self.layout.zeros(self.space.dimension), self.layout.zeros(1)
-        return KrylovState((), (), self.scales.norm, blank, self.start(), (), sketch)
+        start = self.layout.place(self.space.vectors(self.layout.dtype))
+        return KrylovState((), (), self.scales.norm, blank, start, (), sketch)
 
     @property
     def depth(self) -> int:
@@ -188,7 +186,7 @@ class LanczosRun:
             return self.expand(chain, R if self.layout.dtype.kind == "c" else R.real)
 
         expand = functools.partial(self.expand, chain)
-        return coupling.by_vectors(self.layout, self.start, expand, resolvent)
+        return coupling.by_vectors(self.problem, expand, resolvent)
 
     def save(self, path: PathLike, chain: BlockChain, *, vectors: bool) -> None:
         """Write a chain of this run. It lists its remote levels, which only the vectors tell."""

@@ -65,8 +65,8 @@ class Layout:
         return block if self.on_host else jax.device_put(block, self._committed)
 
     def adopt(self, block: Array) -> Array:
-        """A block of this run, which may have been made before `in_numpy`."""
-        return np.asarray(block) if self.on_host else block
+        """A block of this run, which may have been made on the other side of `in_numpy`."""
+        return np.asarray(block) if self.on_host else jnp.asarray(block)
 
     def zeros(self, columns: int) -> Array:
         shape = (self.operator.size, columns)

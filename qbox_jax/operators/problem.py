@@ -104,7 +104,7 @@ class Problem:
     def changed(self, **changes: Any) -> "Problem":
         """The same run with other settings. It goes on counting the same products."""
         other = dataclasses.replace(self, **changes)
-        vars(other).update(layout=self.layout, scales=self.scales)
+        vars(other).update(layout=self.layout, scales=self.scales, memo=self.memo)
         return other
 
     @property
@@ -133,6 +133,15 @@ class Problem:
             return None
         diagonal = diagonal if self.traced else gathered(diagonal)
         return diagonal.real.astype(np.finfo(self.dtype).dtype)
+
+    @functools.cached_property
+    def memo(self) -> dict[str, Any]:
+        """Findings that one solver leaves for the next."""
+        return {}
+
+    def model_vectors(self) -> Array:
+        assert self.space is not None
+        return self.layout.place(self.space.vectors(self.dtype))
 
     def spare_vectors(self, needed: float, job: str) -> int:
         """How many more vectors fit in memory beside those needed. If these do not, it raises."""

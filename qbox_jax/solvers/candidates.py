@@ -18,9 +18,10 @@ from .minres import minres
 from .request import Request
 from .scout import dominant
 from .select import Solution, distance, select
+from .verify import seen_on_diagonal
 
 _RESOLVENT_STEPS = 24
-_MOST_LEVELS, _WIDEST_BLOCK = 2_048, 256
+_WIDEST_BLOCK = 256
 
 
 class Candidates(NamedTuple):
@@ -45,18 +46,13 @@ class Candidates(NamedTuple):
     image: Array | None = None
 
 
-def model_vectors(problem: Problem) -> Array:
-    assert problem.space is not None
-    return problem.layout.place(problem.space.vectors(problem.dtype))
-
-
 def amplitudes_of(problem: Problem, states: Array) -> Array:
     """P^H states. Without a model space there are none."""
     if problem.space is None:
         return problem.layout.xp.zeros((1, states.shape[1]), states.dtype)
     if isinstance(states, np.ndarray):
         return problem.space.amplitudes(states)
-    return problem.layout.xp.asarray(gram(model_vectors(problem), states))
+    return problem.layout.xp.asarray(gram(problem.model_vectors(), states))
 
 
 def working_tol(problem: Problem, request: Request) -> float:
@@ -83,9 +79,20 @@ def solution_of(problem: Problem, request: Request, found: Candidates) -> Soluti
         found = found._replace(**{k: x[..., :count] for k, x in arrays.items() if x is not None})
     real = np.finfo(problem.dtype).dtype
     norm = xp.maximum(scales.norm, abs(found.energies * found.exists).max()).astype(real)
+    if problem.diagonal is not None:
+        # These solvers keep small rows small, so a wall that the states avoid adds no rounding.
+        diagonal, energies = problem.diagonal, found.energies * found.exists
+        spread = xp.asarray(
+            seen_on_diagonal(found.states, layout.place(diagonal[:, None]), energies)[1]
+        )
+        seen = 100 * (abs(energies) + spread).max()
+        walled = (abs(diagonal).max() > norm / 2) & (seen > 0)
+        norm = xp.where(walled, xp.minimum(norm, seen), norm).astype(real)
     unit = xp.eye(len(found.energies), dtype=problem.dtype)
     amplitudes = amplitudes_of(problem, found.states)
-    ritz = from_projection(found.energies, unit, amplitudes, unit[:0], norm, scales.width)
+    ritz = from_projection(
+        found.energies, unit, amplitudes, unit[:0], norm, xp.minimum(scales.width, norm)
+    )
     levels = xp.sort(xp.concatenate([xp.where(found.exists, found.energies, np.inf), found.others]))
     noise = iteration_noise(ritz.energies, found.residuals, ritz.rounding, levels)
     noise = ritz.noise + xp.minimum(noise, epsilon(real) ** 0.35)
@@ -96,7 +103,7 @@ def solution_of(problem: Problem, request: Request, found: Candidates) -> Soluti
 
     def resolvent(_: Ritz, energies: Array) -> Array:
         """A few steps are enough to show where R is not tiny."""
-        model = model_vectors(problem)
+        model = problem.model_vectors()
         mixing = coupling.generic_combination(model.shape[1], problem.dtype)
         source = times(model, np.outer(mixing, np.ones(len(energies), problem.dtype)))
         shifts, never = energies.astype(real), 0 * lengths(source)
@@ -108,12 +115,12 @@ def solution_of(problem: Problem, request: Request, found: Candidates) -> Soluti
 
     test = coupling.all_remote
     if problem.space is not None:
-        test = coupling.by_vectors(layout, lambda: model_vectors(problem), expand, resolvent)
+        test = coupling.by_vectors(problem, expand, resolvent)
     selection = select(ritz, request, test, scales, problem.tol)
     if request.by_overlap:
         met = dominant(
             layout,
-            lambda: model_vectors(problem),
+            problem.model_vectors,
             found.states,
             amplitudes,
             selection.pairs.amplitudes,
@@ -150,12 +157,14 @@ def widened(
     request: Request,
     find: Callable[[Problem, int, int], Candidates],
     width: int | None = None,
+    most: int = 2_048,
 ) -> Solution:
     """Call ``find(problem, levels, width)`` for ever more levels, until the request is met.
 
     Args:
         width: of a random starting block, which sees at most so many states of a multiplet. It
             is widened until no multiplet fills it. None if that cannot happen.
+        most: the number of levels at which it gives up.
     """
     wanted = min(request.count or 32, problem.size)
     path = problem.resource("checkpoint")
@@ -171,7 +180,7 @@ def widened(
                 return solution._replace(selection=unsure, spans_all=False)
             width = min(2 * largest, problem.size)
             wanted = max(wanted, width)
-        elif solution.selection.excess <= 1 or wanted >= min(problem.size, _MOST_LEVELS):
+        elif solution.selection.excess <= 1 or wanted >= min(problem.size, most):
             return solution
         else:
             wanted = min(2 * wanted, problem.size)

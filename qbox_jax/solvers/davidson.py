@@ -15,7 +15,7 @@ from ..control import searchsorted, update_if
 from ..operators.problem import Problem
 from ..sizes import DAVIDSON_BLOCKS, WIDE_BLOCK
 from . import subspace
-from .candidates import Candidates, amplitudes_of, model_vectors, solution_of, widened, working_tol
+from .candidates import Candidates, amplitudes_of, solution_of, widened, working_tol
 from .iteration import iterate
 from .request import Request
 from .scout import below, unmixed
@@ -57,7 +57,7 @@ def davidson(problem: Problem, request: Request, patience: int = 500) -> Solutio
         # The preconditioner can lead out of the Krylov space of P, and a residual cannot see that.
         at_risk = (solution.selection.excess <= 1) & _may_hide_partners(problem)
         if problem.traced or at_risk:
-            known = model_vectors(problem), found.states, found.energies
+            known = problem.model_vectors(), found.states, found.energies
             clean = unmixed(problem.layout, *known, problem.tol, at_risk)
             excess = problem.layout.xp.where(clean, solution.selection.excess, np.inf)
             solution = solution._replace(selection=solution.selection._replace(excess=excess))
@@ -66,7 +66,7 @@ def davidson(problem: Problem, request: Request, patience: int = 500) -> Solutio
     def find(problem: Problem, wanted: int, _: int) -> Candidates:
         return _scouted(problem, _converge(problem, request, wanted, patience), sure=False)
 
-    return widened(problem, request, find)
+    return widened(problem, request, find, most=8 * (request.count or 32) + 32)
 
 
 def davidson_for_lowest(problem: Problem, request: Request, patience: int) -> Solution:
@@ -199,9 +199,14 @@ def _converge(problem: Problem, request: Request, wanted: int, patience: int) ->
             xp.where(fell | ~new.any(), state.steps - patience * ~new.any(), state.record_step),
         )
 
+    def at_rounding(state: _State) -> Any:
+        size = abs(state.values[state.followed]) + xp.where(
+            xp.isfinite(state.spread), state.spread, 0
+        )
+        return (state.residuals <= 1e3 * epsilon(real) * size.max())[:wanted].all()
+
     def go_on(state: _State) -> Any:
-        at_rounding = state.residuals.max() <= 1e3 * epsilon(real) * abs(state.values[0])
-        stalled = state.steps - state.record_step > xp.where(at_rounding, 10, patience)
+        stalled = state.steps - state.record_step > xp.where(at_rounding(state), 10, patience)
         return (state.excess > 1) & ~stalled & (state.steps < most_steps)
 
     def first_state() -> _State:
@@ -231,11 +236,8 @@ def _converge(problem: Problem, request: Request, wanted: int, patience: int) ->
     energies, exists = end.values[places], xp.isfinite(end.values[places])
     energies = xp.where(exists, energies, 2 * abs(xp.where(exists, energies, 0)).max() + 1)
     states, image = (subspace.combine(x, end.used, current) for x in (end.basis, end.image))
-    # If rounding stopped it within the tolerance, `verify` will tell whether that is enough.
-    residuals = end.residuals[:wanted]
-    excess = xp.minimum(
-        end.excess, residuals.max() / (scales.residual_limit(tol, real) + np.finfo(real).tiny)
-    )
+    # If rounding stopped it, `verify` will tell whether that is enough.
+    residuals, excess = end.residuals[:wanted], xp.where(at_rounding(end), 0, end.excess)
     facts = residuals, exists, others, (np.inf, -np.inf), excess, end.steps - 1
     return Candidates(energies, states, *facts, image)
 

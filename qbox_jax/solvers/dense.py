@@ -129,7 +129,7 @@ def dense(problem: Problem, request: Request, rows: np.ndarray | None = None) ->
     noise = noise + 256 * epsilon(layout.dtype)
     ritz = Ritz(energies, vectors, amplitudes, amplitudes[:0], rounding, noise)
     resolvent = coupling.sum_over_pairs(scales.width, expand)
-    test = coupling.by_vectors(layout, lambda: layout.place(start), expand, resolvent)
+    test = coupling.by_vectors(problem, expand, resolvent)
     selection = select(
         ritz, request, test if problem.space else coupling.all_remote, scales, problem.tol
     )

@@ -12,7 +12,7 @@ from ..arrays import Array, epsilon, kernel
 from ..blocks import dots, gram, lengths
 from ..operators.problem import Problem
 from . import subspace
-from .candidates import Candidates, model_vectors, widened, working_tol
+from .candidates import Candidates, widened, working_tol
 from .factorisation import below_spectrum, gershgorin_bounds, near
 from .request import Request
 from .restarted import Goal, Pairs, random_width, spare_levels, thick_restart
@@ -29,7 +29,7 @@ def _centre(problem: Problem, request: Request, bounds: tuple[Any, Any]) -> tupl
     """The energy to look around, and how far at most."""
     xp = problem.layout.xp
     if request.by_overlap:
-        model = model_vectors(problem)
+        model = problem.model_vectors()
         return xp.asarray(dots(model, problem.layout.multiply(model))).mean(), np.inf
     if request.target is not None:
         return xp.clip(request.target, *bounds), np.inf

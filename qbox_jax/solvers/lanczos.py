@@ -99,7 +99,7 @@ def _deepened(
         if problem.space is not None and not request.by_overlap and done:
             selection = _examine(chain, request, run.remote_test(chain), problem.tol)
         run.reserve(len(selection.present))
-        stalled = banded(chain).size >= STALLED_STATES and selection.excess > 1e4 and gives_way()
+        stalled = banded(chain).size >= STALLED_STATES and selection.excess > 100 and gives_way()
         return _solution(chain, selection), 0 if stalled else float(selection.excess)
 
     first = 2 * max(wanted, request.count or 0)
@@ -140,7 +140,7 @@ def _fixed_depth(problem: Problem, request: Request, space: ModelSpace) -> Solut
 
     if problem.space is not None:
         resolvent = coupling.sum_over_pairs(scales.width, expand)
-        test = coupling.by_vectors(problem.layout, lambda: start, expand, resolvent)
+        test = coupling.by_vectors(problem, expand, resolvent)
     selection = _examine(chain, request, test, problem.tol)
     return _solution(chain, selection)._replace(expand=expand)
 

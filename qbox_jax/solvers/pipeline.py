@@ -19,7 +19,6 @@ from ..errors import InputError, MemoryLimitError
 from ..operators.problem import Problem
 from ..sizes import WIDE_BLOCK
 from ..threads import one_blas_thread
-from .candidates import model_vectors
 from .lanczos import given_chain
 from .request import Request
 from .routes import RESTARTED, Route, routes, traced_route
@@ -154,8 +153,7 @@ def _undercut(problem: Problem, solution: Solution, pairs: Eigenstates) -> Array
     spread = energies - xp.where(pairs.converged, energies, np.inf).min()
     margin = pairs.rounding + pairs.residuals + epsilon(energies.dtype) ** 0.5 * abs(spread)
     below = xp.where(pairs.converged, energies - margin, -np.inf)
-    model = functools.partial(model_vectors, problem)
-    return below_and_away(problem.layout, model, pairs.states, below, steps)
+    return below_and_away(problem, pairs.states, below, steps)
 
 
 def _outcome(solution: Solution, pairs: Eigenstates, products: Any) -> Outcome:

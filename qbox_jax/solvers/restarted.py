@@ -19,7 +19,6 @@ from .candidates import (
     Candidates,
     amplitudes_of,
     iteration_noise,
-    model_vectors,
     widened,
     working_tol,
 )
@@ -294,7 +293,7 @@ def restarted_lanczos(problem: Problem, request: Request, seed: Seed | None = No
             if seeds
             else layout.random(width, seed=0)
             if width
-            else model_vectors(problem)
+            else problem.model_vectors()
         )
         label = f"lanczos, {request.describe()}"
         values, states, residuals, needed, others, exhausted, *rest = thick_restart(

@@ -119,10 +119,10 @@ def _automatic(problem: Problem, request: Request, interior: bool) -> Iterator[R
     yield _LANCZOS._replace(solve=functools.partial(lanczos, most_states=most, gives_way=gives_way))
 
     guided = problem.diagonal is not None and not interior
-    if guided and not request.by_overlap and not request.has_window:
-        yield Route("davidson", functools.partial(davidson, patience=_IMPATIENT))
     rows = _connected_rows(problem, LARGEST_DENSE_ROWS)
     small = rows is not None and len(rows) <= DENSE_ROWS
+    if guided and not (small or request.by_overlap or request.has_window):
+        yield Route("davidson", functools.partial(davidson, patience=_IMPATIENT))
     if not (small or interior or request.by_overlap) and (route := factorised()):
         yield route
     if rows is not None and _has_room(problem, len(rows)):

@@ -11,10 +11,11 @@ import numpy as np
 
 from ..arrays import Array, adjoint, epsilon, kernel
 from ..blocks import dots, lengths, times, without
-from ..chain.coupling import generic_combination, reach
+from ..chain.coupling import generic_combination, model_reach
 from ..chain.ritz import norms
 from ..control import set_columns
 from ..operators.layout import Layout
+from ..operators.problem import Problem
 
 Carry = TypeVar("Carry")
 
@@ -91,10 +92,9 @@ def below(
     return Sighting(found, ~found.any() & (bounds <= unlikely).all())
 
 
-def below_and_away(
-    layout: Layout, model: Callable[[], Array], states: Array, energies: Array, steps: Any
-) -> Array:
+def below_and_away(problem: Problem, states: Array, energies: Array, steps: Any) -> Array:
     """Which energies lie above a level that P can reach, and that lives where the states vanish."""
+    layout = problem.layout
     xp, empty = layout.xp, _empty_rows(states)
 
     def search(start: Array, rows: Array) -> Array:
@@ -103,7 +103,7 @@ def below_and_away(
     found = search(layout.random(1, seed=4), empty)
     if xp is np and not found.any():
         return found
-    outward = reach(layout, model(), found.any())
+    outward = model_reach(problem, found.any())
     mixing = generic_combination(outward.vectors.shape[1], layout.dtype)[:, None]
     connected = search(times(outward.vectors, mixing), empty * outward.rows * found.any())
     return xp.where(outward.finished, connected, found)
