@@ -6,7 +6,7 @@ Long vectors meet only in products and Gram matrices, so their rows may lie on m
 import numpy as np
 
 from .arrays import Array, kernel
-from .sizes import UNROLLED_COLUMNS
+from .sizes import GRAM_ROWS, UNROLLED_COLUMNS
 
 
 @kernel()
@@ -28,12 +28,19 @@ def times_in_place(block: Array, small: Array) -> Array:
 @kernel()
 def gram(left: Array, right: Array) -> Array:
     """``left^H right``. Only the right block, which is the narrow one, is conjugated."""
-    return (left.T @ right.conj()).conj()
+    right, whole = right.conj(), len(left) // GRAM_ROWS * GRAM_ROWS
+    narrow = 1 < right.shape[-1] <= UNROLLED_COLUMNS and right.ndim == 2 and left.size
+    if not (whole and narrow and isinstance(left, np.ndarray) and isinstance(right, np.ndarray)):
+        return (left.T @ right).conj()
+    one, other = (x[:whole].reshape(-1, GRAM_ROWS, x.shape[1]) for x in (left, right))
+    return ((one.mT @ other).sum(axis=0) + left[whole:].T @ right[whole:]).conj()
 
 
 @kernel()
 def dots(left: Array, right: Array) -> Array:
     """The real part of the inner product of each column with its partner."""
+    if all(isinstance(x, np.ndarray) and x.flags.f_contiguous for x in (left, right)):
+        return np.vecdot(left.T, right.T).real
     if left.shape[1] <= UNROLLED_COLUMNS:  # a matrix product is faster than a sum over rows
         return gram(left, right).diagonal().real
     return left.__array_namespace__().einsum("nk,nk->k", left.conj(), right).real

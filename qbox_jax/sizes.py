@@ -33,6 +33,9 @@ HOST_PANEL_BYTES = 2**24
 UNROLLED_COLUMNS = 8
 """XLA fuses a product with so few columns into its neighbours, if it is written out."""
 
+GRAM_ROWS = 1_024
+"""BLAS multiplies narrow blocks of so few rows without copying them first, three times as fast."""
+
 SPARSE_LANES = 4
 """On a CPU, JAX's sparse product is fast for multiples of four vectors, and SciPy's below four."""
 
@@ -62,8 +65,11 @@ TRACED_DENSE_ROWS = 2_048
 WIDE_BLOCK = 32
 """From so many states on, Davidson's time goes into products of matrices, on all BLAS threads."""
 
-DAVIDSON_BLOCKS = (6, 4)
+DAVIDSON_BLOCKS = (10, 4)
 """The blocks in Davidson's basis, if narrow and if wide. More save too few steps for their cost."""
+
+NEARBY_SHARE = 1 / 4
+"""The most rows, as a share of all, in which Davidson makes its start. More cost too much."""
 
 STALLED_STATES = 600
 """A chain of so many states that is still far from converged gives way to a factorisation."""

@@ -260,6 +260,11 @@ def _differentiable_projection(
 
 
 def _notes(found: States, smallest: float, independent: bool) -> tuple[str, ...]:
+    if not independent and not found.outcome.pairs.converged.all():
+        raise InputError(
+            f"the {found.solver} solver stopped before it had found states that span the model "
+            'space: allow a greater depth, or use solver="auto"'
+        )
     if not independent:
         raise InputError(
             "the projections of the chosen states on the model space are linearly dependent "

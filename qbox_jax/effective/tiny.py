@@ -31,13 +31,14 @@ def with_tiny_couplings(effective: Array, found: States, smallest: Array, hermit
     diagonal, others = values.diagonal().real, ~np.eye(size, dtype=bool)
     error = pairs.errors.max() + epsilon(values.dtype) * abs(pairs.energies).max()
     if system is None:
-        error += xp.ptp(pairs.energies) * (pairs.residuals / pairs.isolation).max()
+        spread = xp.minimum(xp.ptp(pairs.energies) / pairs.isolation, 10)
+        error += (spread * pairs.residuals).max()
     tiny = others & (abs(values) < epsilon(values.dtype) ** -0.4 * error)
     needed = tiny.any()
     if system is None:
         # Iterating again doubles the cost, and most tiny elements are zero by a symmetry. It is
-        # done for degenerate states that have no larger coupling, and if there is none at all.
-        alone = (tiny == others).all(axis=1)
+        # done for degenerate states that have no accurate coupling, and if there is none at all.
+        alone = ~(others & (abs(values) > found.tol**-0.4 * error)).any(axis=1)
         level = others & (abs(diagonal[:, None] - diagonal) < 1e-3 * pairs.isolation.min())
         needed = alone.all() | (level & alone & alone[:, None]).any()
     needed &= (smallest > 0.1) & pairs.converged.all()
@@ -76,7 +77,7 @@ def _from_dressed_states(
     inverse = xp.linalg.inv(xp.where(needed, amplitudes, unit))
 
     def shifted(X: Array) -> Array:
-        return operator @ X - xp.where(needed, pairs.energies[0], 0) * X
+        return xp.asarray(operator @ X) - xp.where(needed, pairs.energies[0], 0) * X
 
     def pinned(X: Array) -> Array:
         """With its part in P exactly 1."""

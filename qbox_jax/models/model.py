@@ -93,7 +93,7 @@ class Model(Operator):
         diagonal, amplitudes, axes, signs = self.params
         if is_traced(diagonal, amplitudes) or amplitudes.ndim > 1:
             raise InputError("to_sparse needs one set of plain parameters, outside jit, grad, vmap")
-        parts = [_sparse(np.asarray(amplitudes), terms) for terms in axes]
+        parts = [_sparse(np.asarray(amplitudes), x, x.columns.shape[1]) for x in axes]
         matrix = parts[0] if len(parts) == 1 else scipy.sparse.kronsum(*parts[::-1], format="csr")
         if signs is not None:
             gauge = scipy.sparse.diags_array(np.asarray(signs, self.dtype).ravel())
@@ -101,6 +101,15 @@ class Model(Operator):
         matrix = scipy.sparse.csr_array(matrix + scipy.sparse.diags_array(np.ravel(diagonal)))
         matrix.sort_indices()
         return matrix
+
+    def _rows(self, rows: np.ndarray) -> scipy.sparse.csr_array | None:
+        """Some rows of H, if the space has one axis."""
+        diagonal, amplitudes, axes, _ = jax.tree.map(np.asarray, self.params)
+        if len(axes) > 1:
+            return None
+        part = _sparse(amplitudes, jax.tree.map(lambda x: x[:, rows], axes[0]), self.size)
+        own = diagonal[rows], rows, np.arange(len(rows) + 1)
+        return part + scipy.sparse.csr_array(own, part.shape)
 
     def _tables(self) -> Tables:
         build, structure = self._recipe
@@ -200,13 +209,13 @@ def _add_terms(total: Array, vectors: Array, amplitudes: Array, terms: Terms, ax
     return lax.scan(step, total, (amplitudes, terms), unroll=_FUSED_TERMS)[0]
 
 
-def _sparse(amplitudes: np.ndarray, terms: Terms) -> scipy.sparse.csr_array:
+def _sparse(amplitudes: np.ndarray, terms: Terms, length: int) -> scipy.sparse.csr_array:
     columns = np.asarray(terms.columns).T
     size, width = columns.shape
     factors = np.ones(columns.shape, np.int8) if terms.factors is None else terms.factors.T
     values = (np.asarray(factors) * amplitudes).ravel()
     starts = width * np.arange(size + 1, dtype=np.int32 if columns.size < 2**31 else np.int64)
-    matrix = scipy.sparse.csr_array((values, columns.flatten(), starts), shape=(size, size))
+    matrix = scipy.sparse.csr_array((values, columns.flatten(), starts), shape=(size, length))
     matrix.sum_duplicates()
     return matrix
 

@@ -62,7 +62,7 @@ def wrapped(checked: Any, *, host: bool, single: bool, mesh: Mesh | None) -> Ope
         return shard_matrix(matrix, mesh)
     if host and size <= (HOST_ROWS if is_sparse else HOST_DENSE_ROWS):
         # A chain may be extended later: it must not see the caller's changes to the matrix.
-        return _on_host(matrix.copy(), size)
+        return on_host(matrix.copy())
     if is_sparse:
         on_cpu = host and current_device().platform == "cpu"
         return compressed_operator(matrix) if on_cpu else padded_operator(matrix)
@@ -110,8 +110,9 @@ def _matmul(matrix: Any, block: Array) -> Array:
     return matrix @ block
 
 
-def _on_host(matrix: Any, size: int) -> HostOperator:
-    return HostOperator(lambda _, block: matrix @ block, size, None, floating(matrix.dtype))
+def on_host(matrix: Any) -> HostOperator:
+    size, dtype = matrix.shape[0], floating(matrix.dtype)
+    return HostOperator(lambda _, block: matrix @ block, size, None, dtype)
 
 
 def _side(shape: tuple[int, ...]) -> int:

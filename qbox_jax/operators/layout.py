@@ -99,10 +99,11 @@ class Layout:
 
     def _multiply(self, block: Array) -> Array:
         product = self.operator @ block
-        # A copy by columns, which NumPy handles faster, and which may be overwritten.
-        if self.on_host and not (isinstance(product, np.ndarray) and product.flags.writeable):
-            return np.array(product, order="F" if np.isfortran(np.asarray(block)) else "C")
-        return product
+        # NumPy is fastest if all blocks are stored alike. The result may be overwritten.
+        if not self.on_host:
+            return product
+        order = "F" if np.isfortran(np.asarray(block)) else "C"
+        return np.require(np.asarray(product), requirements=[order, "W"])
 
     def trim(self, block: Array) -> Array:
         """A block as the user gets it, with n rows."""

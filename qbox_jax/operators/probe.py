@@ -28,6 +28,17 @@ class Scales(NamedTuple):
         return min(1e-12, tol / 100) * self.width + 32 * epsilon(dtype) * self.norm
 
 
+def of_sparse(matrix: Any, diagonal: Any) -> Scales | None:
+    """The scales from the elements, with no product. None if their squares are not safe to sum."""
+    size, limit = matrix.shape[0], float(np.finfo(diagonal.dtype).max) ** 0.2
+    with np.errstate(all="ignore"):
+        square = float(np.vdot(matrix.data, matrix.data).real) / size
+        variance = square - float(diagonal.mean(dtype=float) ** 2)
+    if not (matrix.has_canonical_format and limit**-2 < square < min(limit**2, 1e4 * variance)):
+        return None
+    return Scales(square**0.5, variance**0.5)
+
+
 def probe(layout: Layout, columns: int) -> Scales:
     """The scales of H. A matrix-free H shows its faults here, unless it is traced."""
     vectors = layout.random(max(columns, 2), seed=1)

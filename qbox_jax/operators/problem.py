@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 
 from ..arrays import Array, floating, frozen, is_traced, numeric, positive, whole_number
 from ..errors import InputError
@@ -13,7 +14,7 @@ from .convert import check_hamiltonian, wrapped
 from .layout import Layout, MeshLayout, TracedLayout
 from .model_space import ModelSpace
 from .operator import HostOperator, Operator
-from .probe import Scales, probe
+from .probe import Scales, of_sparse, probe
 from .resources import Resources, is_single, memory_limit
 from .shards import checked_mesh, gathered
 
@@ -105,6 +106,7 @@ class Problem:
         """The same run with other settings. It goes on counting the same products."""
         other = dataclasses.replace(self, **changes)
         vars(other).update(layout=self.layout, scales=self.scales, memo=self.memo)
+        vars(other).update(diagonal=self.diagonal)
         return other
 
     @property
@@ -122,6 +124,8 @@ class Problem:
 
     @functools.cached_property
     def scales(self) -> Scales:
+        if scipy.sparse.issparse(self.source) and (known := of_sparse(self.source, self.diagonal)):
+            return known
         return probe(self.layout, min(self.space.dimension, 4) if self.space else 2)
 
     @functools.cached_property

@@ -4,6 +4,7 @@ Each step adds r / (diag H - E) for each state that it follows: those with most 
 lowest. A full basis restarts from the current and the previous states.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..sizes import DAVIDSON_BLOCKS, WIDE_BLOCK
 from . import subspace
 from .candidates import Candidates, amplitudes_of, solution_of, widened, working_tol
 from .iteration import iterate
+from .nearby import nearby_part
 from .request import Request
 from .scout import below, unmixed
 from .select import Solution, aim, local_limit
@@ -31,6 +33,7 @@ class _State(NamedTuple):
     basis: Array
     image: Array  # H times the basis
     block: Array  # the corrections to add next
+    active: Array  # which of those are not zero
     projection: Array
     amplitudes: Array
     live: Array
@@ -52,7 +55,7 @@ class _State(NamedTuple):
 def davidson(problem: Problem, request: Request, patience: int = 500) -> Solution:
     """``patience`` is how many steps may pass before the residuals have fallen tenfold."""
     if request.by_overlap:
-        found = _converge(problem, request, request.states(problem.size), patience)
+        found = _from_model_space(problem, request.states(problem.size), patience)
         solution = solution_of(problem, request, found)
         # The preconditioner can lead out of the Krylov space of P, and a residual cannot see that.
         at_risk = (solution.selection.excess <= 1) & _may_hide_partners(problem)
@@ -71,13 +74,26 @@ def davidson(problem: Problem, request: Request, patience: int = 500) -> Solutio
 
 def davidson_for_lowest(problem: Problem, request: Request, patience: int) -> Solution:
     """A short cut that proves itself or fails: the lowest states may be those of P, or the start."""
-    guess = (
-        request
-        if problem.start is not None
-        else Request.of_states("overlap", request.states(problem.size))
-    )
-    found = _converge(problem, guess, request.states(problem.size), patience)
+    wanted = request.states(problem.size)
+    if problem.start is None:
+        found = _from_model_space(problem, wanted, patience)
+    else:
+        found = _converge(problem, request, wanted, patience)
     return solution_of(problem, request, _scouted(problem, found, sure=True))
+
+
+def _from_model_space(problem: Problem, wanted: int, patience: int) -> Candidates:
+    """The states with most weight in P: first in the rows near it, and then in all."""
+    request = Request.of_states("overlap", wanted)
+    if part := nearby_part(problem):
+        found = _converge(part.problem, request, wanted, patience)
+        share = len(part.rows) / problem.size
+        problem.layout.products += math.ceil(share * part.problem.layout.products)
+        if found.excess <= 1:
+            start = np.zeros((problem.size, wanted), problem.dtype, order="F")
+            start[part.rows] = found.states
+            problem = problem.changed(start=start)
+    return _converge(problem, request, wanted, patience)
 
 
 def _scouted(problem: Problem, found: Candidates, *, sure: bool) -> Candidates:
@@ -126,7 +142,8 @@ def _converge(problem: Problem, request: Request, wanted: int, patience: int) ->
 
     def restart(state: _State) -> _State:
         step = state.previous - state.current @ (adjoint(state.current) @ state.previous)
-        step = subspace.orthonormalise(xp, state.current, width, _unit_columns(step), 1e-3)[0]
+        step = _unit_columns(step * state.active)
+        step = subspace.orthonormalise(xp, state.current, width, step, 1e-3)[0]
         kept = xp.hstack([state.current, step])
         basis, image = (subspace.compress(x, state.used, kept) for x in (state.basis, state.image))
         kept = xp.pad(kept, ((0, 0), (0, capacity - 2 * width)))
@@ -136,17 +153,18 @@ def _converge(problem: Problem, request: Request, wanted: int, patience: int) ->
             projection=hermitian_part(adjoint(kept) @ state.projection @ kept),
             amplitudes=state.amplitudes @ kept,
             live=norms(kept) > 0.5,
-            used=0 * state.used + 2 * width,
+            used=0 * state.used + subspace.extent(xp, norms(kept) > 0.5),
             current=adjoint(kept) @ state.current,
         )
 
     def step(state: _State) -> _State:
-        state = update_if(layout.while_loop, state.used + width > capacity, restart, state)
-        first, used = state.used, state.used + width
-        floor = epsilon(real) ** 0.75
-        block, _, factor = subspace.orthonormalise(xp, state.basis, first, state.block, floor)
+        block = subspace.without_dead(xp, state.block, state.active)
+        state = update_if(layout.while_loop, state.used + block.shape[1] > capacity, restart, state)
+        first, floor = state.used, epsilon(real) ** 0.75
+        block, _, factor = subspace.orthonormalise(xp, state.basis, first, block, floor)
         new = norms(factor.T) > 0
-        product = subspace.multiply(layout, block, new)
+        used = xp.maximum(first + subspace.extent(xp, new), width)
+        product = subspace.multiply(layout, block)
         basis = subspace.write(state.basis, block, first)
         image = subspace.write(state.image, product, first)
         columns = subspace.overlaps(xp, basis, used, product)
@@ -177,7 +195,8 @@ def _converge(problem: Problem, request: Request, wanted: int, patience: int) ->
         def look_locally(_: Any) -> tuple[Array, Array]:
             states = subspace.combine(basis, used, current)
             seen, spread = map(xp.asarray, seen_on_diagonal(states, diagonal, energies))
-            floor = 32 * epsilon(real) * (abs(energies) + spread)
+            sizes = abs(energies) + spread
+            floor = epsilon(real) * xp.maximum(32 * sizes, 4 * sizes.max())
             return xp.minimum(
                 aims, xp.maximum(local_limit(seen, spread, scales, tol) / 2, floor)
             ), spread
@@ -191,9 +210,10 @@ def _converge(problem: Problem, request: Request, wanted: int, patience: int) ->
         )
         excess = ratios.max().astype(real)
         fell = (excess < state.record / 10) | ((spread < state.spread / 10).any())
-        block = _corrections(defects, diagonal, energies, residuals, residuals > aims / 4)
+        active = residuals > aims
+        block = _corrections(defects, diagonal, energies, residuals, active)
         return _State(
-            *(basis, image, block, projection, amplitudes, live, used, values, followed),
+            *(basis, image, block, active, projection, amplitudes, live, used, values, followed),
             *(current, state.current, residuals, spread, excess, state.steps + 1),
             xp.where(fell, excess, state.record),
             xp.where(fell | ~new.any(), state.steps - patience * ~new.any(), state.record_step),
@@ -203,7 +223,7 @@ def _converge(problem: Problem, request: Request, wanted: int, patience: int) ->
         size = abs(state.values[state.followed]) + xp.where(
             xp.isfinite(state.spread), state.spread, 0
         )
-        return (state.residuals <= 1e3 * epsilon(real) * size.max())[:wanted].all()
+        return (state.active * state.residuals <= 1e3 * epsilon(real) * size.max())[:wanted].all()
 
     def go_on(state: _State) -> Any:
         stalled = state.steps - state.record_step > xp.where(at_rounding(state), 10, patience)
@@ -215,7 +235,8 @@ def _converge(problem: Problem, request: Request, wanted: int, patience: int) ->
         square, blank = (xp.zeros((capacity, k), problem.dtype) for k in (capacity, width))
         return _State(
             *(subspace.allocate(layout, capacity), subspace.allocate(layout, capacity)),
-            *(_start(problem, request, width), square, xp.zeros((rows, capacity), problem.dtype)),
+            *(_start(problem, request, width), xp.ones(width, bool)),
+            *(square, xp.zeros((rows, capacity), problem.dtype)),
             *(xp.zeros(capacity, bool), zero, xp.zeros(capacity, real), xp.arange(width)),
             *(
                 blank,

@@ -41,6 +41,8 @@ def graded_eigh(matrix: Array) -> _Refined:
     shift = diagonal[xp.argmin(abs(diagonal))]
     matrix = matrix - shift * xp.eye(len(matrix), dtype=diagonal.dtype)
 
+    if xp is np and len(matrix) > DENSE_ROWS and (uniform := _ungraded(matrix, shift)):
+        return uniform
     loop = functools.partial(while_loop, xp)
 
     def refine(state: tuple[Any, _Refined]) -> tuple[Any, _Refined]:
@@ -54,6 +56,16 @@ def graded_eigh(matrix: Array) -> _Refined:
     first = _Refined(diagonal, _eigenvectors(matrix), diagonal, matrix.real, diagonal, np.False_)
     system = loop(go_on, refine, (0, first))[1]
     return system._replace(energies=system.energies + shift)
+
+
+def _ungraded(matrix: Array, shift: Array) -> _Refined | None:
+    """Plain `eigh`, if all rows are of one size. Measuring its error would take as long again."""
+    sizes = abs(matrix).sum(axis=0) + abs(shift)
+    if sizes.max() > 100 * sizes.min():
+        return None
+    energies, vectors = scipy.linalg.eigh(matrix, driver="evd", check_finite=False)
+    rounding = np.full_like(energies, degeneracy(abs(energies).max() + abs(shift)))
+    return _Refined(energies + shift, vectors, rounding, 0 * rounding, rounding / 16, True)
 
 
 def _eigenvectors(matrix: Array) -> Array:

@@ -35,7 +35,7 @@ SOLVERS = ("auto", "davidson", "lanczos", "shift_invert", "dense")
 
 _DENSE_MATRICES = 10
 """How many n x n arrays the dense solver holds at once."""
-_IMPATIENT = 10
+_IMPATIENT = 20
 """The steps in which Davidson must gain a digit, when another solver can take over."""
 
 
@@ -107,8 +107,14 @@ def _automatic(problem: Problem, request: Request, interior: bool) -> Iterator[R
     guided = problem.start is not None or (request.spanning and problem.diagonal is not None)
     if free and interior and (route := factorised()):
         yield route
+    # With so wide a block, a few dozen steps cost as much as diagonalising H.
+    nearly_dense = fits and free and request.states(size) > size / 64
     if free and guided and request.by_overlap:
-        yield Route("davidson", functools.partial(davidson, patience=_IMPATIENT))
+        patience = _IMPATIENT // 5 if nearly_dense else _IMPATIENT
+        yield Route("davidson", functools.partial(davidson, patience=patience))
+    if nearly_dense and problem.resource("mesh") is None:
+        yield _DENSE
+        return
     if free and guided and request.from_the_bottom and not request.has_window and request.count:
         patience = _IMPATIENT * (1 if problem.start is None else 5)
         yield Route("davidson", functools.partial(davidson_for_lowest, patience=patience))

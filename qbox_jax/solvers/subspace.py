@@ -41,13 +41,25 @@ def _write_on_device(basis: Array, block: Array, first: Any) -> Array:
     return jax.lax.dynamic_update_slice_in_dim(basis, block, first, 1)
 
 
-def multiply(layout: Layout, block: Array, live: Array) -> Array:
-    """H times a block. A product on the host, which compiles nothing, skips the dead columns."""
-    if not isinstance(layout.operator, HostOperator) or layout.xp is not np or live.all():
+def without_dead(xp: ModuleType, block: Array, live: Array) -> Array:
+    """In NumPy, only the live columns. On a device shapes are fixed, and the block stays whole."""
+    return block[:, live] if xp is np and isinstance(block, np.ndarray) and not live.all() else block
+
+
+def extent(xp: ModuleType, live: Array) -> Any:
+    """The number of columns up to the last live one."""
+    return (live * (xp.arange(len(live)) + 1)).max(initial=0)
+
+
+def multiply(layout: Layout, block: Array) -> Array:
+    """H times a block of changing width. A compiled product is padded to one of a few widths."""
+    width = block.shape[1]
+    padded = 1 << (width - 1).bit_length() if width <= 8 else -(-width // 8) * 8
+    if not isinstance(block, np.ndarray) or isinstance(layout.operator, HostOperator):
+        padded = width
+    if padded == width:
         return layout.multiply(block)
-    product = np.zeros_like(block)
-    product[:, live] = layout.multiply(block[:, live])
-    return product
+    return layout.multiply(np.pad(block, ((0, 0), (0, padded - width))))[:, :width]
 
 
 def put(xp: ModuleType, matrix: Array, part: Array, row: Any, column: Any) -> Array:
