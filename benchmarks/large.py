@@ -17,6 +17,7 @@ import numpy as np
 import psutil
 import scipy.sparse.linalg
 from common import best, describe_machine, once, peak_gigabytes, print_table
+from peers import qbox_by_numpy
 
 import qbox_jax as qj
 
@@ -97,48 +98,31 @@ def levels() -> None:
     print_table(header, level_rows())
 
 
-def by_iterative_solves(matrix: Any, rows: np.ndarray, energy: complex, rtol: float) -> np.ndarray:
-    """BiCGSTAB on (E - QHQ) chi = QHP, a column at a time: SciPy has no block solver."""
-    rest = np.ones(matrix.shape[0])
-    rest[rows] = 0
-    vertices = matrix[rows].toarray().T
-
-    def shifted(x: np.ndarray) -> np.ndarray:
-        product = matrix @ x.view(float).reshape(-1, 2)  # a real matrix stays real
-        product[rows] = 0
-        return energy * x - product.view(complex).ravel()
-
-    operator = scipy.sparse.linalg.LinearOperator(matrix.shape, shifted, dtype=complex)
-    sources = vertices * rest[:, None]
-    chi = [scipy.sparse.linalg.bicgstab(operator, b + 0j, rtol=rtol)[0] for b in sources.T]
-    return vertices[rows] + sources.T @ np.transpose(chi)
-
-
 def qbox() -> None:
     H = ring(20)
     matrix, rows = H.to_sparse(), four_states(H, 20)
     energies = np.linspace(-10, -5, 4096) + 0.2j
-    sample = np.array([682, 2048, 3413])
 
     def scan() -> Any:
         chain = qj.tridiagonalize(matrix, rows, energies=energies, tol=tolerance(20))
         return qj.qbox(chain, energies), chain.depth
 
-    cold, (warm, (Q, depth)) = once(scan)[0], once(scan)
-    solve = functools.partial(by_iterative_solves, matrix, rows)
-    seconds, theirs = once(lambda: np.array([solve(energy, 1e-8) for energy in energies[sample]]))
-    exact = solve(energies[sample[-1]], 1e-12)
-    total = seconds / len(sample) * len(energies)
-    print(
-        f"Q at {len(energies)} energies from -10 to -5 + 0.2i, 20 sites, d = 4. SciPy's time is "
-        f"scaled up from {len(sample)} energies; errors are at the hardest of those"
-    )
-    errors = [f"{abs(value - exact).max():.0e}" for value in (Q[sample[-1]], theirs[-1])]
-    table = [
-        [f"qbox-jax, chain of depth {depth} included", f"{cold:.1f}", f"{warm:.1f}", 1, errors[0]],
-        ["bicgstab", "", f"{total:.0f}", f"{total / warm:.0f}", errors[1]],
-    ]
-    print_table(["method", "cold, s", "warm, s", "warm / first row", "error"], table)
+    cold, (Q, depth) = once(scan)
+    methods = {
+        "qbox-jax, which finds the depth": lambda: scan()[0],
+        "qbox-jax, given the depth": lambda: qj.qbox(
+            qj.tridiagonalize(matrix, rows, depth), energies
+        ),
+        "NumPy, given the depth": lambda: qbox_by_numpy(matrix, rows, depth, energies),
+    }
+    first, table = 0.0, []
+    for name, method in methods.items():
+        seconds, result = min((once(method) for _ in range(3)), key=lambda run: run[0])
+        times = "" if first else f"{cold:.1f}", f"{seconds:.1f}"
+        first = first or seconds
+        table.append([name, *times, f"{seconds / first:.2f}", f"{abs(result - Q).max():.0e}"])
+    print(f"Q at {len(energies)} energies from -10 to -5 + 0.2i; 20 sites, d = 4, depth {depth}")
+    print_table(["method", "cold, s", "warm, s", "warm / first row", "difference"], table)
 
 
 def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:

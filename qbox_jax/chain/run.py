@@ -48,6 +48,7 @@ class LanczosRun:
     Blocks of the Krylov basis are kept while they fit in memory. Later ones are dropped, and a
     second pass replays them when states are needed. Without the whole basis nothing is
     reorthogonalised, and the chain gains ghosts: copies of converged levels, with no weight in P.
+    If ``reorthogonalises`` is set to false, that happens as soon as orthogonality is first lost.
 
     Args:
         states: how many full-space states the caller will ask for.
@@ -58,7 +59,7 @@ class LanczosRun:
         self._checkpoint = Checkpoint(problem.resource("checkpoint"))
         self.layout = problem.layout
         self.capacity = self.reserve(states) // space.dimension
-        self.scales = problem.scales
+        self.scales, self.reorthogonalises = problem.scales, True
         self.state, self.replay_from, self.kept = Snapshot(self._origin(), None, 0)
         self._checkpoint.resume(self._resume)
 
@@ -142,6 +143,7 @@ class LanczosRun:
     def _steps(self, depth: int) -> Iterator[None]:
         while self.depth < depth and not self.exhausted:
             keep = self.replay_from is None and self.depth + 1 < self.capacity
+            keep &= self.reorthogonalises or not self.state.repeat
             if not keep and self.replay_from is None:
                 self.replay_from = self.state._replace(sketch=None)
             state = step(self.state, self.layout, self.scales.width, self.problem.tol, keep=keep)

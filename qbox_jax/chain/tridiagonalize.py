@@ -14,7 +14,7 @@ from ..operators.convert import as_operator
 from ..operators.problem import Problem
 from ..operators.resources import Resources
 from ..operators.shards import gathered, is_remote
-from ..sizes import DENSE_ROWS
+from ..sizes import DENSE_ROWS, HOST_ROWS
 from .block_chain import BlockChain, live_states, scales_of
 from .run import LanczosRun
 from .static import static_chain
@@ -22,7 +22,7 @@ from .tangent import chain_tangent
 from .truncation import truncation_error
 
 _TRIAL_DEPTH = 8
-_ENERGIES_WATCHED = 128
+_ENERGIES_WATCHED = 16
 
 
 def tridiagonalize(
@@ -61,7 +61,10 @@ def tridiagonalize(
             run = LanczosRun(dataclasses.replace(problem, source=None), problem.space)
             if differentiated:  # the derivative holds the whole basis anyway
                 run.capacity = problem.size + 1
-            chain = _to_depth(run, depth) if energies is None else _to_tol(run, depth, energies)
+            if energies is None:
+                chain = _to_depth(run, depth)
+            else:
+                chain = _to_tol(run, depth, energies, differentiated)
             basis = _basis(run, chain) if differentiated else None
     if differentiated:
         chain = dataclasses.replace(chain, _tangent=chain_tangent(as_operator(H), basis))
@@ -89,18 +92,27 @@ def _to_depth(run: LanczosRun, depth: int | None) -> BlockChain:
     return run.extend(depth)
 
 
-def _to_tol(run: LanczosRun, depth: int | None, given: Any) -> BlockChain:
+def _to_tol(run: LanczosRun, depth: int | None, given: Any, differentiated: bool) -> BlockChain:
     if is_traced(given := frozen(given)):
         raise InputError("energies= sets the depth, so it cannot be traced: give a static depth")
     energies = numeric(gathered(given) if is_remote(given) else given, "energies").ravel()
-    watched = energies[:: len(energies) // _ENERGIES_WATCHED + 1]
+    leaders, group = _groups(energies)
+    watched = leaders[:: len(leaders) // _ENERGIES_WATCHED + 1]
+    # Off the real axis ghosts do no harm, and removing them from long vectors takes most of the time.
+    if energies.imag.all() and run.problem.size > HOST_ROWS and not differentiated:
+        run.reorthogonalises = False
 
     def examine(chain: BlockChain, _: bool) -> tuple[tuple[BlockChain, float, bool], float]:
+        nonlocal watched
         limit = float(scales_of(chain).residual_limit(run.problem.tol, chain.scale.dtype))
-        for points in (watched, energies):
-            error = float(truncation_error(chain, points).max(initial=0))
-            if not error <= limit:
-                break
+        errors = truncation_error(chain, watched)
+        if (errors <= limit).all() and len(watched) < len(leaders):
+            errors = truncation_error(chain, leaders)
+            if not (errors <= limit).all():
+                watched = leaders[np.sort(np.argsort(errors)[-_ENERGIES_WATCHED:])]
+        if (errors <= limit).all() and len(leaders) < len(energies):
+            errors = np.append(errors, truncation_error(chain, energies[errors[group] > limit / 4]))
+        error = float(errors.max(initial=0))
         return (chain, error, error <= limit), error / limit
 
     chain, error, converged = run.deepen(examine, 48, depth)
@@ -111,6 +123,19 @@ def _to_tol(run: LanczosRun, depth: int | None, given: Any) -> BlockChain:
             ConvergenceWarning,
         )
     return chain
+
+
+def _groups(energies: Array) -> tuple[np.ndarray, np.ndarray]:
+    """One energy of each group, and the group of each energy.
+
+    The error of Q changes over distances of Im E, and a group is an eighth of that wide.
+    """
+    heights = abs(energies.imag)
+    rung = np.round(8 * np.log(np.where(heights > 0, heights, 1)))
+    cells = np.where(heights > 0, np.round(8 * energies.real / np.exp(rung / 8)), energies.real)
+    keys = np.stack([cells, rung, heights > 0], axis=1)
+    _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    return np.asarray(energies[first]), group.ravel()
 
 
 def _basis(run: LanczosRun, chain: BlockChain) -> Array:

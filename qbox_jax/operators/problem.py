@@ -126,7 +126,10 @@ class Problem:
     def scales(self) -> Scales:
         if scipy.sparse.issparse(self.source) and (known := of_sparse(self.source, self.diagonal)):
             return known
-        return probe(self.layout, min(self.space.dimension, 4) if self.space else 2)
+        # Two vectors are enough, but a compiled product is needed at the width of P anyway.
+        if self.space is None or isinstance(self.operator, HostOperator):
+            return probe(self.layout, 2)
+        return probe(self.layout, min(self.space.dimension, 4))
 
     @functools.cached_property
     def diagonal(self) -> Array | None:
