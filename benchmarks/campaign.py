@@ -147,7 +147,9 @@ def expected(case: Case, core: problems.Core) -> tuple[np.ndarray, np.ndarray, f
             for k in numbers[: 1 if case.question in order else LOWEST]
         ]
         top = levels[numbers[-1]]
-        if case.question in order and levels[1] - levels[0] < (1e-12 if case.form == "small" else 1e-9) * abs(levels[0]):
+        if case.question in order and levels[1] - levels[0] < (
+            1e-12 if case.form == "small" else 1e-9
+        ) * abs(levels[0]):
             return None  # one level of a multiplet has no derivative
     right = np.array([exact.value(f, order.get(case.question, 0)) for f in functions])
     if case.question in order:
@@ -209,10 +211,11 @@ def judge(case: Case) -> tuple[str, str]:
             H, change = problems.padded(core, LARGE)
         elif case.form != "small":
             if np.diff(problems.Exact(core).levels[:6]).min() < 1e-9 * span:
-                return "ill-posed", ""  # beside the partner's elements, those levels are one cluster
-            H, change = problems.with_partner(
-                core, LARGE, 4 * span
-            )
+                return (
+                    "ill-posed",
+                    "",
+                )  # beside the partner's elements, those levels are one cluster
+            H, change = problems.with_partner(core, LARGE, 4 * span)
             # Adding the partner rounds the diagonal.
             allowed = allowed + 8 * EPS * H[0, 0].real * case.question.endswith("levels")
         call = functools.partial(answer, case, H, change)

@@ -246,7 +246,7 @@ def with_partner(
 
 
 def grid(rng: np.random.Generator, size: int) -> tuple[scipy.sparse.csr_array, np.ndarray]:
-    """A particle in a Lennard-Jones well, a box with hard walls or a disordered wire; its levels."""
+    """A particle in a Lennard-Jones well, a hard box or a disordered wire; and its levels."""
     kind = rng.integers(3)
     if kind == 0:
         x = np.linspace(rng.uniform(0.08, 0.8), 4, size)

@@ -88,6 +88,11 @@ def forbid_derivative(message: str, watched: Any, value: Any) -> Any:
     return jax.tree.map(lambda x: x * factor, value)
 
 
+def magnitude(array: Array) -> Array:
+    """The built-in `abs`, whose result mypy cannot infer for a union of types."""
+    return array.__abs__()
+
+
 def adjoint(matrix: Array) -> Array:
     return matrix.conj().swapaxes(-1, -2)
 

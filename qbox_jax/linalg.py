@@ -4,7 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .arrays import Array, adjoint, epsilon, hermitian_part
+from .arrays import Array, adjoint, epsilon, hermitian_part, magnitude
+
+Pair = tuple[Array, Array]
 
 
 def eigen_tangents(values: Array, vectors: Array, tangent: Array) -> tuple[Array, Array]:
@@ -25,7 +27,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 @eigh.defjvp
-def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
     values, vectors = eigh(*primals)
     return (values, vectors), eigen_tangents(values, vectors, hermitian_part(*tangents))
 
@@ -45,7 +47,7 @@ def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
     stretch = hermitian_part(adjoint(unitary) @ matrix)
     values, axes = jnp.linalg.eigh(lax.stop_gradient(stretch))
 
-    def lyapunov(_: Array, rhs: Array) -> Array:
+    def lyapunov(_: object, rhs: Array) -> Array:
         return axes @ (adjoint(axes) @ rhs @ axes / (values[:, None] + values)) @ adjoint(axes)
 
     change = lax.custom_linear_solve(
@@ -72,7 +74,7 @@ def inverse(matrix: Array, tiny: Array) -> Array:
         """In place: column k gives way to a column of the inverse, and no rows are swapped."""
         work, used_at = carry
         column = work[:, k]
-        best = jnp.argmax(jnp.where(used_at < 0, abs(column), -1))
+        best = jnp.argmax(jnp.where(used_at < 0, magnitude(column), -1))
         pivot = jnp.where(column[best] == 0, tiny, column[best])
         row = jnp.where(index == k, 1, work[best]) * (1 / pivot)
         rest = jnp.where(index == k, 0, work) - column[:, None] * row

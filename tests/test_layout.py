@@ -10,8 +10,8 @@ import pytest
 import qbox_jax as qj
 
 PACKAGE = Path(qj.__file__).parent
-ORDER = """errors sizes devices arrays control threads progress blocks linalg report io operators models
-chain boxes solvers spectrum effective nuclear plot cli"""
+ORDER = """errors sizes devices arrays control threads progress blocks linalg report io operators
+models chain boxes solvers spectrum effective nuclear plot cli"""
 
 
 @pytest.mark.parametrize("layer", ORDER.split())

@@ -11,7 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, adjoint, forbid_derivative, is_traced, namespace, whole_number
+from ..arrays import (
+    Array,
+    adjoint,
+    forbid_derivative,
+    is_traced,
+    magnitude,
+    namespace,
+    whole_number,
+)
 from ..errors import InputError
 from ..io.source import PathLike
 from ..operators.probe import Scales
@@ -73,7 +81,7 @@ class BlockChain(Report):
     @property
     def y(self) -> Array:
         """The paper's y_k^(m), descending in k; shape (depth, d)."""
-        return (abs(self.coupling) ** 2).sum(axis=-1)
+        return (magnitude(self.coupling) ** 2).sum(axis=-1)
 
     @property
     def ranks(self) -> Array:
@@ -81,7 +89,7 @@ class BlockChain(Report):
         return live_rows(self.coupling).sum(axis=-1)
 
     @property
-    def exhausted(self) -> Array:
+    def exhausted(self) -> Any:
         """Whether the chain holds every state coupled to P, so that its results are exact."""
         done = (self.tail == 0).all(axis=(-2, -1))
         return done if is_traced(done) or done.ndim else bool(done)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, epsilon, kernel, namespace
+from ..arrays import Array, epsilon, kernel, magnitude, namespace
 from ..blocks import dots, gram, lengths
 from ..control import group_sums, set_columns, update_if
 from ..operators.layout import Layout
@@ -116,7 +116,7 @@ def model_reach(problem: Problem, needed: Any) -> Reach:
 
 
 def _row_sizes(block: Array) -> Array:
-    return abs(block).max(axis=1, keepdims=True)
+    return magnitude(block).max(axis=1, keepdims=True)
 
 
 def _with_probes(layer: Array, sizes: Array, rows: Array, weights: Array) -> Array:
@@ -163,7 +163,9 @@ def by_vectors(
         def find_far(far: Array) -> Array:
             for some in batches(faint):
                 R = resolvent(ritz, ritz.energies[some])
-                sensitivity = xp.asarray(dots(abs(R), abs(expand(ritz.vectors[:, some]))))
+                sensitivity = xp.asarray(
+                    dots(magnitude(R), magnitude(expand(ritz.vectors[:, some])))
+                )
                 least = xp.maximum(eps**0.4, 1e3 * ritz.noise[some]) * xp.asarray(lengths(R))
                 far = set_columns(xp, far, some, faint[some] & (sensitivity <= least))
             return far

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, epsilon, namespace
+from ..arrays import Array, epsilon, magnitude, namespace
 from ..control import group_sums, searchsorted, while_loop
 from .banded import banded
 from .block_chain import BlockChain, dense_matrix, live_states, positions, scales_of
@@ -38,7 +38,7 @@ class Ritz(NamedTuple):
 
 
 def norms(columns: Array) -> Array:
-    return (abs(columns) ** 2).sum(axis=0) ** 0.5
+    return (magnitude(columns) ** 2).sum(axis=0) ** 0.5
 
 
 def degeneracy(scale: Array) -> Array:

@@ -213,7 +213,7 @@ class LanczosRun:
 
     def _write(self, path: PathLike, part: BlockChain | None = None, *, basis: bool = True) -> None:
         """The vectors lie at the end of the run, so the blocks beyond ``part`` are written too."""
-        whole = dataclasses.replace(self.chain(), _remote=part and part._remote)
+        whole = dataclasses.replace(self.chain(), _remote=part._remote if part else None)
         snapshot = Snapshot(self.state, self.replay_from, self.kept)
         with jax.core.eval_context():
             members = itertools.chain(

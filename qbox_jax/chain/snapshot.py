@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, epsilon
+from ..arrays import Array, epsilon, magnitude
 from ..operators.layout import Layout
 from ..operators.model_space import ModelSpace
 from ..operators.probe import fingerprint, same_fingerprint
@@ -50,7 +50,7 @@ def difference(
     if other.dimension != space.dimension:
         return f"from another model space, of {other.dimension} states"
     distance = other.vectors(np.result_type(saved_dtype, dtype)) - space.vectors(dtype)
-    if abs(distance).max() > 64 * epsilon(dtype):
+    if magnitude(distance).max() > 64 * epsilon(dtype):
         return "from another model space"
     if saved_dtype != dtype:
         kind = "complex" if saved_dtype.kind == "c" else "real"

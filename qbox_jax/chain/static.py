@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -20,8 +21,8 @@ class _State(NamedTuple):
     basis: Array
     current: Array
     previous: Array
-    diagonal: Array
-    coupling: Array
+    diagonal: jax.Array
+    coupling: jax.Array
     scale: Array
 
 

@@ -69,7 +69,8 @@ def next_block(
     columns are rescaled and the sweep repeated, up to three times. Each sweep first removes what
     its projection finds of earlier blocks. Directions weaker than ``floor`` are deflated to zero.
     """
-    block, factor = residual, np.eye(residual.shape[1], dtype=residual.dtype)
+    block = residual
+    factor: Array = np.eye(residual.shape[1], dtype=residual.dtype)
     for sweep, project in enumerate(projections):
         block, factor, change = _sweep(project(block), factor, floor)
         if sweep and not is_traced(change) and change < 0.1:

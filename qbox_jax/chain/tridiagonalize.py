@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, forbid_derivative, frozen, is_traced, numeric, warn
+from ..arrays import Array, forbid_derivative, frozen, is_traced, magnitude, numeric, warn
 from ..errors import ConvergenceWarning, InputError
 from ..operators.convert import as_operator
 from ..operators.problem import Problem
@@ -98,7 +98,7 @@ def _to_tol(run: LanczosRun, depth: int | None, given: Any, differentiated: bool
     energies = numeric(gathered(given) if is_remote(given) else given, "energies").ravel()
     leaders, group = _groups(energies)
     watched = leaders[:: len(leaders) // _ENERGIES_WATCHED + 1]
-    # Off the real axis ghosts do no harm, and removing them from long vectors takes most of the time.
+    # Off the real axis ghosts do no harm, and keeping them out would take most of the time.
     if energies.imag.all() and run.problem.size > HOST_ROWS and not differentiated:
         run.reorthogonalises = False
 
@@ -130,7 +130,7 @@ def _groups(energies: Array) -> tuple[np.ndarray, np.ndarray]:
 
     The error of Q changes over distances of Im E, and a group is an eighth of that wide.
     """
-    heights = abs(energies.imag)
+    heights = magnitude(energies.imag)
     rung = np.round(8 * np.log(np.where(heights > 0, heights, 1)))
     cells = np.where(heights > 0, np.round(8 * energies.real / np.exp(rung / 8)), energies.real)
     keys = np.stack([cells, rung, heights > 0], axis=1)

@@ -14,7 +14,7 @@ from ..errors import InputError
 from . import inputs, options
 from .command import NOT_CONVERGED, Command
 from .inputs import check_checkpoint, read_problem
-from .output import check_destination, fields, print_json, print_table, suffix, working
+from .output import check_destination, fields, print_json, print_table, suffix, unasked, working
 
 _LEVELS = re.compile(r"\s*[0-9]{1,18}\s*(,\s*[0-9]{1,18}\s*)*")
 _ENERGY = re.compile(r"\s*[-+]?([0-9]+\.[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*")
@@ -42,7 +42,7 @@ def heff(
     states: str | None,
     near: float | None,
     non_hermitian: bool,
-    solver: str,
+    solver: str | None,
     tol: float,
     depth: int | None,
     output: str | None,
@@ -73,13 +73,13 @@ def heff(
             hermitian=not non_hermitian,
             tol=tol,
             depth=depth,
-            solver=solver,
+            solver=solver or "auto",
             **resources,
         )
     if output is not None:
-        _write(output, result)
+        _write(output, result, solver)
     if as_json:
-        print_json(fields(result))
+        print_json(fields(result, omit=unasked(solver)))
     else:
         _print_matrix(result.matrix)
         print_table(result._table())
@@ -115,7 +115,7 @@ def _print_matrix(matrix: Any) -> None:
     click.echo()
 
 
-def _write(path: str, result: Any) -> None:
+def _write(path: str, result: Any, solver: str | None) -> None:
     from ..io.atomic import atomic_write
     from ..io.matrices import write_matrix
 
@@ -123,6 +123,6 @@ def _write(path: str, result: Any) -> None:
         write_matrix(path, result.matrix)
         return
     with redirect_stdout(StringIO()) as text:
-        print_json(fields(result))
+        print_json(fields(result, omit=unasked(solver)))
     with atomic_write(path) as stream:
         stream.write(text.getvalue().encode())

@@ -143,9 +143,8 @@ tol = click.option(
 solver = click.option(
     "--solver",
     type=click.Choice(["auto", "davidson", "lanczos", "shift_invert", "dense"]),
-    default="auto",
-    show_default=True,
-    help="How the states are found. Only auto changes to another solver if one stalls.",
+    help="How the states are found; by default auto, which alone changes over if one stalls. "
+    "With this option the JSON names the solver and counts its products.",
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object, no table.")
 

@@ -91,6 +91,11 @@ def fields(result: Any, omit: Iterable[str] = ()) -> dict[str, Any]:
     return {name: getattr(result, name) for name in names if name not in omit and name[0] != "_"}
 
 
+def unasked(solver: str | None) -> list[str]:
+    """The JSON keys that only --solver adds, so that a script which lacks it gets a fixed set."""
+    return [] if solver else ["solver", "products"]
+
+
 def print_json(values: Mapping[str, Any]) -> None:
     click.echo(json.dumps(_plain(values), allow_nan=False))
 

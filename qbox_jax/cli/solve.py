@@ -10,7 +10,7 @@ from ..errors import InputError
 from . import inputs, options
 from .command import NOT_CONVERGED, Command
 from .inputs import check_checkpoint, read_problem
-from .output import check_destination, fields, print_json, print_table, working
+from .output import check_destination, fields, print_json, print_table, unasked, working
 
 
 @click.command(cls=Command)
@@ -29,7 +29,7 @@ def solve(
     model_space: str | None,
     lowest: int | None,
     window: tuple[float, float] | None,
-    solver: str,
+    solver: str | None,
     tol: float,
     depth: int | None,
     states: str | None,
@@ -60,13 +60,20 @@ def solve(
         )
     with working("Finding levels"):
         spectrum = qj.solve(
-            H, space, lowest=lowest, window=window, tol=tol, depth=depth, solver=solver, **resources
+            H,
+            space,
+            lowest=lowest,
+            window=window,
+            tol=tol,
+            depth=depth,
+            solver=solver or "auto",
+            **resources,
         )
     if states is not None:
         with atomic_write(states) as stream:
             np.save(stream, np.asarray(spectrum.states))
     if as_json:
-        print_json(fields(spectrum, omit=["states"]))
+        print_json(fields(spectrum, omit=["states", *unasked(solver)]))
     else:
         print_table(spectrum._table())
     if not np.all(spectrum.converged):

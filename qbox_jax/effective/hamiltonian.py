@@ -48,6 +48,8 @@ class EffectiveHamiltonian(Report):
         converged: one flag for the whole.
         hermitian: which of the two forms this is.
         notes: the warnings, in words.
+        solver: the one that gave this result.
+        products: how many vectors H multiplied, or a factorisation solved for, in all attempts.
     """
 
     matrix: Array
@@ -104,7 +106,7 @@ class EffectiveHamiltonian(Report):
         if not hasattr(H0, "shape") or len(H0.shape) == 1:
             H0 = numeric(H0, "H0")
         if H0.shape[:1] == (size,) and (self._model is None or self._model.size != size):
-            unit = np.eye(size, dtype=self.matrix.dtype)
+            unit: Array = np.eye(size, dtype=self.matrix.dtype)
         else:
             unit = self._full_space()[1]
         if H0.shape == unit.shape[-2:-1]:
@@ -185,7 +187,8 @@ def effective_hamiltonian(
             in ``solve(H, model_space)``.
         hermitian: which of the two forms to return.
         tol: the residual to reach, relative to the width of the spectrum.
-        depth: the greatest depth to try. Under ``jit`` or ``vmap`` a large H needs a static one.
+        depth: the greatest depth to try.
+        solver, diagonal, start: as in `solve`.
         **resources: ``memory``, ``precision``, ``mesh``, ``checkpoint``, ``progress``.
     """
     ask = functools.partial(Request.of_states, states)
@@ -212,13 +215,13 @@ def effective_hamiltonian(
     independent = smallest > epsilon(smallest.dtype) ** 0.5
     notes = () if found.traced else _notes(found, smallest, independent)
     if found.matrix is None:
-        rotation = np.eye(len(pairs.energies), dtype=pairs.amplitudes.dtype)
+        rotation: Array = np.eye(len(pairs.energies), dtype=pairs.amplitudes.dtype)
         parts = _projection(
             np.diag(pairs.energies), pairs.energies, rotation, found.amplitudes, hermitian
         )
     else:
         parts = _differentiable_projection(
-            found.matrix, pairs._replace(states=None), found.amplitudes, hermitian
+            found.matrix, pairs._replace(states=pairs.amplitudes[:0]), found.amplitudes, hermitian
         )
     effective, energies, rotation, weights = parts
     effective = with_tiny_couplings(effective, found, smallest, hermitian)
@@ -281,8 +284,7 @@ def _notes(found: States, smallest: float, independent: bool) -> tuple[str, ...]
         )
         warn(notes[-1], IntruderWarning)
     for shortfall in shortfalls(found):
-        notes.append(
-            f"the effective Hamiltonian has not converged: {shortfall.removeprefix('not converged').lstrip(': ')}"
-        )
+        cause = shortfall.removeprefix("not converged").lstrip(": ")
+        notes.append(f"the effective Hamiltonian has not converged: {cause}")
         warn(notes[-1], ConvergenceWarning)
     return tuple(notes)

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..arrays import Array, epsilon, frozen, hermitian_part, is_traced, namespace
+from ..arrays import Array, epsilon, frozen, hermitian_part, is_traced, magnitude, namespace
 from ..blocks import gram
 from ..control import repeat
 from ..operators.operator import Operator
@@ -29,7 +29,7 @@ def with_tiny_couplings(effective: Array, found: States, smallest: Array, hermit
         return effective
     xp, values, system = namespace(pairs), frozen(effective), found.outcome.eigensystem
     diagonal, others = values.diagonal().real, ~np.eye(size, dtype=bool)
-    error = pairs.errors.max() + epsilon(values.dtype) * abs(pairs.energies).max()
+    error = pairs.errors.max() + epsilon(values.dtype) * magnitude(pairs.energies).max()
     if system is None:
         spread = xp.minimum(xp.ptp(pairs.energies) / pairs.isolation, 10)
         error += (spread * pairs.residuals).max()
@@ -108,4 +108,5 @@ def _inverse_root(overlaps: Array) -> Array:
         factor = (3 * unit - inverse @ root) / 2
         return root @ factor, factor @ inverse
 
-    return repeat(xp, _ROOT_STEPS, step, (overlaps / bound, unit))[1] / bound**0.5
+    first: tuple[Array, Array] = overlaps / bound, unit
+    return repeat(xp, _ROOT_STEPS, step, first)[1] / bound**0.5

@@ -102,8 +102,8 @@ class Layout:
         # NumPy is fastest if all blocks are stored alike. The result may be overwritten.
         if not self.on_host:
             return product
-        order = "F" if np.isfortran(np.asarray(block)) else "C"
-        return np.require(np.asarray(product), requirements=[order, "W"])
+        ordered = np.asarray(product, order="F" if np.isfortran(np.asarray(block)) else "C")
+        return np.require(ordered, requirements="W")
 
     def trim(self, block: Array) -> Array:
         """A block as the user gets it, with n rows."""

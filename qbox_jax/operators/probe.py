@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..arrays import Array, adjoint, epsilon, kernel
+from ..arrays import Array, adjoint, epsilon, kernel, magnitude
 from ..blocks import dots, gram
 from ..errors import InputError
 from .layout import Layout
@@ -78,10 +78,10 @@ def _measure(product: Array, vectors: Array) -> tuple[Array, Array, Array, Array
     overlaps, square = gram(vectors, product), dots(vectors, vectors).sum()
     centred = product - overlaps.trace().real / square * vectors
     return (
-        abs(product).max(),
+        magnitude(product).max(),
         (dots(product, product).sum() / square) ** 0.5,
         (dots(centred, centred).sum() / square) ** 0.5,
-        abs(overlaps - adjoint(overlaps)).max() / square**0.5,
+        magnitude(overlaps - adjoint(overlaps)).max() / square**0.5,
     )
 
 

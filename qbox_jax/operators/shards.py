@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -105,7 +105,8 @@ def is_remote(array: Any) -> bool:
 
 def gathered(array: Array) -> np.ndarray:
     """A whole array in NumPy. If it spans processes, all of them must call this together."""
-    if is_remote(array) and not array.is_fully_replicated:
+    if isinstance(array, jax.Array) and is_remote(array) and not array.is_fully_replicated:
+        mesh = cast(NamedSharding, array.sharding).mesh
         with jax.core.eval_context():
-            array = jax.device_put(array, NamedSharding(array.sharding.mesh, PartitionSpec()))
+            array = jax.device_put(array, NamedSharding(mesh, PartitionSpec()))
     return np.asarray(array)

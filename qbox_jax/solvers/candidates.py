@@ -4,12 +4,13 @@ These solvers can meet any level of H, coupled to P or not. So they converge eve
 range, and the range is widened until the request is met within it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, epsilon
+from ..arrays import Array, epsilon, magnitude
 from ..blocks import gram, lengths, times
 from ..chain import coupling
 from ..chain.ritz import Ritz, from_projection, multiplets
@@ -78,7 +79,7 @@ def solution_of(problem: Problem, request: Request, found: Candidates) -> Soluti
         }
         found = found._replace(**{k: x[..., :count] for k, x in arrays.items() if x is not None})
     real = np.finfo(problem.dtype).dtype
-    norm = xp.maximum(scales.norm, abs(found.energies * found.exists).max()).astype(real)
+    norm = xp.maximum(scales.norm, magnitude(found.energies * found.exists).max()).astype(real)
     if problem.diagonal is not None:
         # These solvers keep small rows small, so a wall that the states avoid adds no rounding.
         diagonal, energies = problem.diagonal, found.energies * found.exists
@@ -86,7 +87,7 @@ def solution_of(problem: Problem, request: Request, found: Candidates) -> Soluti
             seen_on_diagonal(found.states, layout.place(diagonal[:, None]), energies)[1]
         )
         seen = 100 * (abs(energies) + spread).max()
-        walled = (abs(diagonal).max() > norm / 2) & (seen > 0)
+        walled = (magnitude(diagonal).max() > norm / 2) & (seen > 0)
         norm = xp.where(walled, xp.minimum(norm, seen), norm).astype(real)
     unit = xp.eye(len(found.energies), dtype=problem.dtype)
     amplitudes = amplitudes_of(problem, found.states)
@@ -113,7 +114,7 @@ def solution_of(problem: Problem, request: Request, found: Candidates) -> Soluti
 
         return minres(layout.while_loop, apply, source, never, never, _RESOLVENT_STEPS)
 
-    test = coupling.all_remote
+    test: coupling.RemoteTest = coupling.all_remote
     if problem.space is not None:
         test = coupling.by_vectors(problem, expand, resolvent)
     selection = select(ritz, request, test, scales, problem.tol)
@@ -133,13 +134,15 @@ def solution_of(problem: Problem, request: Request, found: Candidates) -> Soluti
         outside=xp.sort(xp.concatenate([selection.outside, found.others])),
         excess=xp.where(met, found.excess, np.inf),
     )
-    image = None if found.image is None else lambda x: times(found.image, x)
+    image = None if found.image is None else functools.partial(times, found.image)
     whole = (found.covered[0] == -np.inf) & (found.covered[1] == np.inf)
     return Solution(selection, scales, expand, whole, depth=found.steps, image=image)
 
 
 def _is_met(xp: Any, request: Request, levels: Array, covered: tuple[Any, Any], slack: Any) -> Any:
     """Whether every level that the request depends on lies in the range that was covered."""
+    low: Any
+    high: Any
     low, high = request.window
     if request.count is not None:
         inside = xp.where(levels >= low - slack, levels, np.inf)
@@ -195,16 +198,9 @@ def largest_multiplet(problem: Problem, request: Request, energies: Array) -> in
     span = np.ptp(energies) if len(energies) else 0
     gap = np.clip(1e-6 * problem.scales.width, 10 * limit, 1e3 * limit)
     # Beside huge elements the tolerance says nothing of the levels' own scale.
-    gap = (
-        min(gap, 1e-3 * span)
-        if span > 1e3 * epsilon(problem.dtype) * abs(energies).max(initial=0) and gap > span
-        else gap
-    )
-    labels = multiplets(energies, gap)
-    if (
-        problem.space is None
-        and request.from_the_bottom
-        and len(labels) >= (request.count or np.inf)
-    ):
-        labels = labels[labels < labels[request.count - 1]]  # more of the last are not asked for
+    if 1e3 * epsilon(problem.dtype) * np.abs(energies).max(initial=0) < span < gap:
+        gap = 1e-3 * span
+    labels, count = multiplets(energies, gap), request.count
+    if problem.space is None and request.from_the_bottom and count and len(labels) >= count:
+        labels = labels[labels < labels[count - 1]]  # more of the last are not asked for
     return int(np.bincount(labels).max(initial=0))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jax.lax import custom_linear_solve
 
-from ..arrays import Array, adjoint, epsilon, is_traced, namespace
+from ..arrays import Array, adjoint, epsilon, is_traced, magnitude, namespace
 from ..blocks import lengths, without
 from ..chain.ritz import norms
 from ..control import while_loop
@@ -58,7 +58,7 @@ class Complement(NamedTuple):
         if self.system is None:
             weights: Any = 1
             if self.diagonal is not None:
-                heights = abs(self.diagonal[:, None] - energies) + self.pairs.isolation
+                heights = magnitude(self.diagonal[:, None] - energies) + self.pairs.isolation
                 weights = (heights.min(axis=0) / heights) ** 0.5
             source = weights * outside
             aim = rounding / 100 + max(min(tol, 1e-5), 10 * eps) * lengths(source)
@@ -74,7 +74,7 @@ class Complement(NamedTuple):
         levels, vectors, blurred = self.system
         gaps = levels[:, None] - energies
         others = (norms(adjoint(states) @ vectors) < 0.99)[:, None]
-        apart = others & (abs(gaps) > blurred[:, None])
+        apart = others & (magnitude(gaps) > blurred[:, None])
         inverse = apart / xp.where(apart, gaps, 1)
         solution = without(vectors @ (inverse * (adjoint(vectors) @ outside)), states)
         # Here the residual can be weighed by what it does to the solution.

@@ -49,8 +49,6 @@ class _State(NamedTuple):
     record: Any  # the excess when it last fell tenfold
     record_step: Any
 
-    LONG = ("basis", "image", "block")  # type: ignore[misc]
-
 
 def davidson(problem: Problem, request: Request, patience: int = 500) -> Solution:
     """``patience`` is how many steps may pass before the residuals have fallen tenfold."""
@@ -73,7 +71,7 @@ def davidson(problem: Problem, request: Request, patience: int = 500) -> Solutio
 
 
 def davidson_for_lowest(problem: Problem, request: Request, patience: int) -> Solution:
-    """A short cut that proves itself or fails: the lowest states may be those of P, or the start."""
+    """A short cut that proves itself or fails: the lowest may be the states of P or the start."""
     wanted = request.states(problem.size)
     if problem.start is None:
         found = _from_model_space(problem, wanted, patience)
@@ -132,8 +130,9 @@ def _may_hide_partners(problem: Problem) -> Any:
 
 def _converge(problem: Problem, request: Request, wanted: int, patience: int) -> Candidates:
     layout, xp = problem.layout, problem.layout.xp
-    given = problem.start if problem.start is not None else problem.space and problem.space.data
-    width = wanted if request.by_overlap or given is None else max(wanted, given.shape[-1])
+    given = problem.space.dimension if problem.space else 0
+    given = given if problem.start is None else problem.start.shape[1]
+    width = wanted if request.by_overlap else max(wanted, given)
     capacity = _capacity(problem, width)
     scales, tol = problem.scales, working_tol(problem, request)
     real = np.finfo(problem.dtype).dtype
@@ -193,6 +192,7 @@ def _converge(problem: Problem, request: Request, wanted: int, patience: int) ->
         aims = aim(energies, rounding, levels, outside, scales, tol, floor=rounding / 16)
 
         def look_locally(_: Any) -> tuple[Array, Array]:
+            assert diagonal is not None
             states = subspace.combine(basis, used, current)
             seen, spread = map(xp.asarray, seen_on_diagonal(states, diagonal, energies))
             sizes = abs(energies) + spread
@@ -212,11 +212,26 @@ def _converge(problem: Problem, request: Request, wanted: int, patience: int) ->
         fell = (excess < state.record / 10) | ((spread < state.spread / 10).any())
         active = residuals > aims
         block = _corrections(defects, diagonal, energies, residuals, active)
+        stuck = ~new.any()
         return _State(
-            *(basis, image, block, active, projection, amplitudes, live, used, values, followed),
-            *(current, state.current, residuals, spread, excess, state.steps + 1),
-            xp.where(fell, excess, state.record),
-            xp.where(fell | ~new.any(), state.steps - patience * ~new.any(), state.record_step),
+            basis=basis,
+            image=image,
+            block=block,
+            active=active,
+            projection=projection,
+            amplitudes=amplitudes,
+            live=live,
+            used=used,
+            values=values,
+            followed=followed,
+            current=current,
+            previous=state.current,
+            residuals=residuals,
+            spread=spread,
+            excess=excess,
+            steps=state.steps + 1,
+            record=xp.where(fell, excess, state.record),
+            record_step=xp.where(fell | stuck, state.steps - patience * stuck, state.record_step),
         )
 
     def at_rounding(state: _State) -> Any:
@@ -234,24 +249,28 @@ def _converge(problem: Problem, request: Request, wanted: int, patience: int) ->
         rows = problem.space.dimension if problem.space else 1
         square, blank = (xp.zeros((capacity, k), problem.dtype) for k in (capacity, width))
         return _State(
-            *(subspace.allocate(layout, capacity), subspace.allocate(layout, capacity)),
-            *(_start(problem, request, width), xp.ones(width, bool)),
-            *(square, xp.zeros((rows, capacity), problem.dtype)),
-            *(xp.zeros(capacity, bool), zero, xp.zeros(capacity, real), xp.arange(width)),
-            *(
-                blank,
-                blank,
-                xp.zeros(width, real),
-                xp.full(width, infinite),
-                infinite,
-                zero,
-                infinite,
-                zero,
-            ),
+            basis=subspace.allocate(layout, capacity),
+            image=subspace.allocate(layout, capacity),
+            block=_start(problem, request, width),
+            active=xp.ones(width, bool),
+            projection=square,
+            amplitudes=xp.zeros((rows, capacity), problem.dtype),
+            live=xp.zeros(capacity, bool),
+            used=zero,
+            values=xp.zeros(capacity, real),
+            followed=xp.arange(width),
+            current=blank,
+            previous=blank,
+            residuals=xp.zeros(width, real),
+            spread=xp.full(width, infinite),
+            excess=infinite,
+            steps=zero,
+            record=infinite,
+            record_step=zero,
         )
 
     label = f"davidson, {request.describe()}, {width} states, a basis of {capacity}"
-    end = iterate(problem, label, go_on, step, first_state())
+    end = iterate(problem, label, go_on, step, first_state(), ("basis", "image", "block"))
     places, current = end.followed[:wanted], end.current[:, :wanted]
     others = xp.where(xp.isin(xp.arange(capacity), places), np.inf, end.values)
     energies, exists = end.values[places], xp.isfinite(end.values[places])
@@ -305,7 +324,7 @@ def _unit_columns(block: Array) -> Array:
 def _corrections(
     defects: Array, diagonal: Array | None, energies: Array, residuals: Array, active: Array
 ) -> Array:
-    """The residual sets how near a diagonal element may come: nearer, it would be all of the step."""
+    """r / (diag H - E), damped where a gap below the residual would make it all of the step."""
     if diagonal is not None:
         gaps = (diagonal.T - energies[:, None]).T  # stored by columns, as the defects are
         defects *= gaps

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..arrays import Array, adjoint, epsilon, hermitian_part, namespace
+from ..arrays import Array, adjoint, epsilon, hermitian_part, magnitude, namespace
 from ..chain import coupling
 from ..chain.ritz import Ritz, amplitude_noise, degeneracy, multiplets, norms
 from ..control import searchsorted, update_if, while_loop
@@ -60,7 +60,7 @@ def graded_eigh(matrix: Array) -> _Refined:
 
 def _ungraded(matrix: Array, shift: Array) -> _Refined | None:
     """Plain `eigh`, if all rows are of one size. Measuring its error would take as long again."""
-    sizes = abs(matrix).sum(axis=0) + abs(shift)
+    sizes = magnitude(matrix).sum(axis=0) + magnitude(shift)
     if sizes.max() > 100 * sizes.min():
         return None
     energies, vectors = scipy.linalg.eigh(matrix, driver="evd", check_finite=False)
@@ -81,8 +81,8 @@ def _measured(matrix: Array, vectors: Array, shift: Array) -> _Refined:
     order = xp.argsort(energies)
     energies, vectors, product = energies[order], vectors[:, order], product[:, order]
     product = product - vectors * energies
-    magnitudes = abs(matrix) @ abs(vectors) + abs(shift) * abs(vectors)
-    sizes, residuals = (abs(vectors) * magnitudes).sum(axis=0), norms(product)
+    magnitudes = magnitude(matrix) @ magnitude(vectors) + magnitude(shift) * magnitude(vectors)
+    sizes, residuals = (magnitude(vectors) * magnitudes).sum(axis=0), norms(product)
     sizes += 64 * eps * norms(magnitudes)
     # A level that is exact by chance is still blurred by a neighbour that is not.
     gaps, rounding = abs(energies[:, None] - energies), degeneracy(sizes)
@@ -125,7 +125,7 @@ def dense(problem: Problem, request: Request, rows: np.ndarray | None = None) ->
         problem.scales  # noqa: B018  (the probe refuses a bad H)
     system = graded_eigh(hermitian_part(_elements(layout, rows)))
     energies, vectors = system[:2]
-    scales = Scales(abs(energies).max(), energies.std())
+    scales = Scales(magnitude(energies).max(), energies.std())
 
     def expand(coefficients: Array) -> Array:
         if rows is None:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import Array, adjoint, epsilon, frozen, hermitian_part
+from ..arrays import Array, adjoint, epsilon, frozen, hermitian_part, magnitude
 from ..blocks import gram, times, without
 from ..chain.block_chain import BlockChain, dense_matrix
 from ..chain.ritz import multiplets, of_chain
@@ -29,7 +29,7 @@ def invariant_subspace(
     """Psi and M = diag(energies) as functions of H. Unresolved levels get NaN as derivatives."""
     pairs = complement.pairs
     exists = ~jnp.isnan(pairs.energies)
-    beyond = 2 * jnp.nanmax(abs(pairs.energies), initial=0) + 1  # keeps a missing level last
+    beyond = 2 * jnp.nanmax(magnitude(pairs.energies), initial=0) + 1  # keeps a missing level last
     pairs = pairs._replace(
         energies=jnp.where(exists, pairs.energies, beyond).astype(pairs.rounding.dtype),
         states=pairs.states * exists,

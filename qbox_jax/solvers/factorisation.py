@@ -93,7 +93,7 @@ def _shifted(matrix: Any, shift: float, dtype: np.dtype) -> Any:
 
 
 def near(matrix: Any, energy: float, step: float, dtype: np.dtype) -> Factorisation:
-    """At an energy; or some steps below, since on a level the other levels would keep few digits."""
+    """At an energy; or a little below, since on a level the others would keep few digits."""
     step = max(step, 1e3 * epsilon(dtype) * abs(energy))
     for distance in (0, *(step * 8.0 ** np.arange(6))):
         factors = Factorisation.of(matrix, energy - distance, dtype)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, epsilon, kernel
+from ..arrays import Array, epsilon, kernel, magnitude
 from ..blocks import dots, gram, lengths
 from ..operators.problem import Problem
 from . import subspace
@@ -181,7 +181,7 @@ def _in_energy(problem: Problem, pairs: Pairs, centre: Any, bounds: tuple[Any, A
     states, _, factor = subspace.orthonormalise(
         xp, layout.zeros(1), 0, pairs.states * pairs.needed, 1e-3
     )
-    image, live = layout.multiply(states), abs(factor).sum(axis=1) > 0
+    image, live = layout.multiply(states), magnitude(factor).sum(axis=1) > 0
     energies, rotation, exists = subspace.eigenpairs(xp, xp.asarray(gram(states, image)), live)
     states, image = (subspace.combine(x, count, rotation) for x in (states, image))
     residuals = xp.asarray(lengths(image - states * energies))
@@ -199,7 +199,7 @@ def _in_energy(problem: Problem, pairs: Pairs, centre: Any, bounds: tuple[Any, A
         | (residuals <= problem.scales.residual_limit(problem.tol, problem.dtype))
     )
     exists |= ~exists.any() & (xp.arange(count) == 0)
-    energies = xp.where(exists, energies, 2 * abs(energies).max() + 1)
+    energies = xp.where(exists, energies, 2 * magnitude(energies).max() + 1)
     order = xp.argsort(energies, stable=True)
     found = energies[order], states[:, order], residuals[order], exists[order]
     return Candidates(*found, energies[:0], covered, pairs.excess, pairs.steps)

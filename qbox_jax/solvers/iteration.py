@@ -1,4 +1,4 @@
-"""The loop of a restarted solver: compiled under jit, and else with a progress bar and checkpoints."""
+"""The loop of a restarted solver: compiled under jit, else with a progress bar and checkpoints."""
 
 import itertools
 import math
@@ -27,11 +27,13 @@ def iterate(
     go_on: Callable[[Any], Any],
     step: Callable[[State], State],
     state: State,
+    long: tuple[str, ...],
 ) -> State:
     """Repeat a step. The state is a named tuple of arrays, with an ``excess`` that must reach 1.
 
     Args:
         label: names the solver and all that its state depends on, beside H, P and the tolerance.
+        long: the fields that hold vectors of the full space.
     """
     layout = problem.layout
     if problem.traced:
@@ -41,13 +43,10 @@ def iterate(
     current: list[Any] = [state]
     del state
 
-    def is_long(name: str) -> bool:
-        return name in current[0].LONG
-
     def write(path: str) -> None:
         about = {"size": problem.size, "label": label, "products": layout.products}
         arrays = (
-            (f"state_{name}", layout.trim(value) if is_long(name) else value)
+            (f"state_{name}", layout.trim(value) if name in long else value)
             for name, value in current[0]._asdict().items()
         )
         write_state_file(
@@ -61,11 +60,12 @@ def iterate(
             other = f"with other settings: {saved['label']}, not {label}"
         if other is not None:
             raise InputError(f"{path}: this checkpoint was made {other}")
-        values = {name: saved.pop(f"state_{name}") for name in current[0]._fields}
-        for name, value in values.items():
-            if value.shape[is_long(name) :] != np.shape(getattr(current[0], name))[is_long(name) :]:
+        values = {}
+        for name, blank in current[0]._asdict().items():
+            value, shape = saved.pop(f"state_{name}"), np.shape(blank)
+            if value.shape != ((problem.size, shape[1]) if name in long else shape):
                 raise InputError(f"{path}: the checkpoint is damaged: {name!r} has another shape")
-            values[name] = layout.place(value) if is_long(name) else value[()]
+            values[name] = layout.place(value) if name in long else value[()]
         current[0], layout.products = current[0]._replace(**values), int(saved["products"])
 
     checkpoint.resume(restore)

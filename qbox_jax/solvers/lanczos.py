@@ -42,7 +42,7 @@ def lanczos(
     most = min(request.count or problem.size, problem.size)
     if problem.traced:
         return _fixed_depth(problem, request, problem.space or RandomSpace(problem.size, most))
-    # A block of d random vectors sees at most d states of a multiplet: widen it until none fills it.
+    # A block of d random vectors sees at most d states of a multiplet. Widen it if one fills it.
     width, path = min(most, problem.operator._block_width), problem.resource("checkpoint")
     while True:
         space = problem.space or RandomSpace(problem.size, width)
@@ -92,7 +92,7 @@ def _deepened(
 
     def examine(chain: BlockChain, last: bool) -> tuple[Solution, float]:
         every = problem.space is None and run.orthogonal
-        test = coupling.all_remote if every else coupling.none_remote
+        test: coupling.RemoteTest = coupling.all_remote if every else coupling.none_remote
         selection = _examine(chain, request, test, problem.tol)
         # The search for remote levels expands states, so it waits until the others are there.
         done = last or selection.excess <= 1 or selection.excess == np.inf
@@ -133,7 +133,8 @@ def _fixed_depth(problem: Problem, request: Request, space: ModelSpace) -> Solut
     assert problem.depth is not None
     start = space.vectors(problem.dtype)
     chain, basis = static_chain(problem, start, min(problem.depth, problem.size))
-    scales, test = scales_of(chain), coupling.all_remote
+    scales = scales_of(chain)
+    test: coupling.RemoteTest = coupling.all_remote
 
     def expand(coefficients: Array) -> Array:
         return basis @ coefficients

@@ -6,7 +6,7 @@ JAX has conjugate gradients, which need a definite matrix, and GMRES, which stor
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..arrays import Array, epsilon
+from ..arrays import Array, epsilon, magnitude
 from ..blocks import dots, lengths
 from ..control import Loop
 
@@ -49,8 +49,10 @@ def minres(
         beta = lengths(product)
         pivot = c1 * alpha - c2 * s1 * state.beta
         # |A r| / |r| against the size of this row of T: it vanishes for r in a null space.
-        flat = xp.where(abs(state.residual) <= enough, eps**0.5, 16 * eps)
-        active = state.active & (xp.hypot(pivot, c1 * beta) > flat * (abs(alpha) + state.beta))
+        flat = xp.where(magnitude(state.residual) <= enough, eps**0.5, 16 * eps)
+        active = state.active & (
+            xp.hypot(pivot, c1 * beta) > flat * (magnitude(alpha) + state.beta)
+        )
         inverse = active * reciprocal(xp.hypot(pivot, beta))
         direction = inverse * (
             vector

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, adjoint, epsilon, kernel
+from ..arrays import Array, adjoint, epsilon, kernel, magnitude
 from ..blocks import gram, times
 from ..chain.ritz import degeneracy, norms
 from ..control import update_if
@@ -36,14 +36,14 @@ class Goal(NamedTuple):
 
     Attributes:
         most: so many in all.
-        count: so many of those that ``counts`` accepts and that have an amplitude in P.
+        coupled: so many of those that ``counts`` accepts and that have an amplitude in P.
         beyond: the first whose priority is above this.
         relative: whether the tolerance refers to each Ritz value, and not to the width of H.
         steps: the most to take, unless the problem has a depth.
     """
 
     most: int
-    count: int
+    coupled: int
     beyond: Any
     tol: float
     priority: Callable[[Array], Array] = lambda values: values
@@ -90,8 +90,6 @@ class _State(NamedTuple):
     steps: Any
     record: Any
     record_step: Any
-
-    LONG = ("basis", "block", "last")  # type: ignore[misc]
 
 
 def basis_sizes(problem: Problem, most: int, width: int) -> tuple[int, int]:
@@ -171,7 +169,7 @@ def thick_restart(
         state = layout.while_loop(has_room, grow, state)
         values, vectors, exists = subspace.eigenpairs(xp, state.projection, state.live)
         levels = xp.where(exists, values, np.inf)
-        size = abs(values * exists).max()
+        size = magnitude(values * exists).max()
         rounding = degeneracy(size)
         own = Scales(size, abs(values)) if goal.relative else scales
         aims = aim(values, rounding, levels, levels, own, goal.tol)
@@ -189,7 +187,9 @@ def thick_restart(
         order = xp.argsort(priority, stable=True)
         earlier = xp.cumsum(counted[order]) - counted[order]
         needed = (
-            (earlier < goal.count) & (rank <= (priority <= goal.beyond).sum()) & (rank < goal.most)
+            (earlier < goal.coupled)
+            & (rank <= (priority <= goal.beyond).sum())
+            & (rank < goal.most)
         )
         lacking = (needed & ~exists).any() & state.coupling.any()
         needed &= exists
@@ -221,21 +221,36 @@ def thick_restart(
         amplitudes = xp.zeros(
             (problem.space.dimension if problem.space else 1, capacity), problem.dtype
         )
-        used, projection, block = zero, square, start
+        used, projection = zero, square
+        block = start.block if isinstance(start, Seed) else start
         if isinstance(start, Seed):
-            used, block = zero + len(start.values), start.block
+            used = zero + len(start.values)
             basis = subspace.write(basis, start.states, 0)
             projection = subspace.put(xp, square, xp.diag(start.values), 0, 0)
             amplitudes = subspace.put(xp, amplitudes, amplitudes_of(problem, start.states), 0, 0)
         block, _, coupling = subspace.orthonormalise(xp, basis, used, block, eps**0.75)
         blank = xp.zeros(capacity, real)
         return _State(
-            *(basis, block, 0 * block, coupling, projection, amplitudes, rank < used, used),
-            *(blank, square, blank, rank < 0, infinite, zero, infinite, zero),
+            basis=basis,
+            block=block,
+            last=0 * block,
+            coupling=coupling,
+            projection=projection,
+            amplitudes=amplitudes,
+            live=rank < used,
+            used=used,
+            values=blank,
+            vectors=square,
+            residuals=blank,
+            needed=rank < 0,
+            excess=infinite,
+            steps=zero,
+            record=infinite,
+            record_step=zero,
         )
 
     label += f", {goal.most} states in blocks of {width}, a basis of {capacity}"
-    end = iterate(problem, label, go_on, cycle, first_state())
+    end = iterate(problem, label, go_on, cycle, first_state(), ("basis", "block", "last"))
     some = slice(goal.most if xp is not np else max(end.needed.sum(), 1))
     states = subspace.combine(end.basis, end.used, end.vectors[:, some] * end.needed[some])
     exhausted = ~end.coupling.any() & (end.needed == xp.isfinite(end.values)).all()

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..arrays import Array, adjoint, epsilon, kernel
+from ..arrays import Array, adjoint, epsilon, kernel, magnitude
 from ..blocks import dots, lengths, times, without
 from ..chain.coupling import generic_combination, model_reach
 from ..chain.ritz import norms
@@ -111,7 +111,7 @@ def below_and_away(problem: Problem, states: Array, energies: Array, steps: Any)
 
 @kernel()
 def _empty_rows(states: Array) -> Array:
-    weights = (abs(states) ** 2).sum(axis=1, keepdims=True)
+    weights = (magnitude(states) ** 2).sum(axis=1, keepdims=True)
     return (weights < epsilon(states.dtype) ** 0.5 / len(states)).astype(states.dtype)
 
 
@@ -201,7 +201,7 @@ def spectral_bounds(layout: Layout) -> tuple[Any, Any]:
     low, high = values[0, 0], values[0, -1]
     margin = (
         0.02 * (high - low)
-        + 1e3 * epsilon(layout.dtype) * abs(values).max()
+        + 1e3 * epsilon(layout.dtype) * magnitude(values).max()
         + np.finfo(values.dtype).tiny ** 0.25
     )
     return low - margin, high + margin

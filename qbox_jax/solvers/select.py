@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, adjoint, epsilon, hermitian_part, namespace
+from ..arrays import Array, adjoint, epsilon, hermitian_part, magnitude, namespace
 from ..chain.coupling import RemoteTest, classify
 from ..chain.ritz import Ritz, norms
 from ..control import searchsorted
@@ -116,7 +116,7 @@ def local_limit(width: Array, spread: Array, scales: Scales, tol: float) -> Arra
     """The residual that a state may have if H is stiff: far larger than the state sees it.
 
     A solver may then take a whole band for one level, far from any other. The band is about as wide
-    as |psi| |H - E| |psi|, and the tolerance must refer to the ``spread``, the norm of |H - E| |psi|.
+    as |psi| |H - E| |psi|. The tolerance must refer to ``spread``, the norm of |H - E| |psi|.
     """
     xp = namespace(width, spread)
     limit = 10 * xp.minimum(tol**0.5 * width, tol * spread)
@@ -145,7 +145,9 @@ def select(ritz: Ritz, request: Request, test: RemoteTest, scales: Scales, tol: 
         slack = ritz.rounding / 4
         low, high = request.window
         inside = (ritz.energies >= low - slack) & (ritz.energies <= high + slack)
-        priority = ritz.energies if request.target is None else abs(ritz.energies - request.target)
+        priority = (
+            ritz.energies if request.target is None else magnitude(ritz.energies - request.target)
+        )
         order = xp.argsort(xp.where(coupled & inside, priority, np.inf), stable=True)
         order = order[: request.count]
         present = (coupled & inside)[order]
@@ -212,10 +214,10 @@ def _spanning(
         spare = sources.sum(axis=1) - (picked[:, None] == picked).sum(axis=1)
         sources = sources[xp.argsort(spare)]
     choice = best_span(ritz.amplitudes * allowed, labels, sources)
-    choice = choice[:, xp.argsort(ritz.energies @ abs(choice) ** 2)]
+    choice = choice[:, xp.argsort(ritz.energies @ magnitude(choice) ** 2)]
     energies, rotation = rayleigh_ritz(adjoint(choice) * ritz.energies @ choice)
     choice = choice @ rotation
     main = xp.argmax(abs(choice), axis=0)
-    turned = (field @ choice for field in (ritz.vectors, ritz.amplitudes, ritz.leaks))
-    pairs = Ritz(energies, *turned, ritz.rounding[main], ritz.noise[main])  # type: ignore[call-arg]
+    vectors, amplitudes, leaks = (x @ choice for x in (ritz.vectors, ritz.amplitudes, ritz.leaks))
+    pairs = Ritz(energies, vectors, amplitudes, leaks, ritz.rounding[main], ritz.noise[main])
     return pairs, norms(choice.T) > 0.5

@@ -1,7 +1,7 @@
 """An orthonormal basis of fixed capacity, which the restarted solvers fill and compress.
 
 It is one array (n, m). NumPy stores it by columns and works on those in use. On a device its shape
-is fixed, and the others are zero. A column that was deflated is zero too, and is marked as not live.
+is fixed, and the others are zero. So is a column that was deflated, which is marked as not live.
 """
 
 import functools
@@ -43,7 +43,9 @@ def _write_on_device(basis: Array, block: Array, first: Any) -> Array:
 
 def without_dead(xp: ModuleType, block: Array, live: Array) -> Array:
     """In NumPy, only the live columns. On a device shapes are fixed, and the block stays whole."""
-    return block[:, live] if xp is np and isinstance(block, np.ndarray) and not live.all() else block
+    return (
+        block[:, live] if xp is np and isinstance(block, np.ndarray) and not live.all() else block
+    )
 
 
 def extent(xp: ModuleType, live: Array) -> Any:
@@ -144,7 +146,7 @@ def extended(xp: ModuleType, projection: Array, columns: Array, first: Any) -> A
 
 
 def eigenpairs(xp: ModuleType, projection: Array, live: Array) -> tuple[Array, Array, Array]:
-    """Ritz values, ascending; their vectors; and which exist. The others come last, and are zero."""
+    """Ritz values, ascending; their vectors; and which exist. The others come last."""
     size = len(live)
     exists, diagonal = xp.arange(size) < live.sum(), projection.diagonal().real
     shift = diagonal[xp.argmin(xp.where(live, abs(diagonal), np.inf))]

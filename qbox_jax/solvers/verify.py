@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, epsilon, kernel, namespace
+from ..arrays import Array, epsilon, kernel, magnitude, namespace
 from ..blocks import dots, gram, lengths, times_in_place
 from ..chain.ritz import degeneracy, norms
 from ..control import update_if
@@ -106,7 +106,7 @@ def verify(
         trimmed = _trimmed(measured.states)
         guesses = 0 * measured.energies
         energies, residuals, _ = _residuals(layout.multiply(trimmed), trimmed, guesses)
-        return xp.asarray(residuals <= 256 * epsilon(layout.dtype) * abs(energies))
+        return xp.asarray(residuals <= 256 * epsilon(layout.dtype) * magnitude(energies))
 
     suspect = sizes.spread <= 4 * measured.residuals
     lone = update_if(layout.while_loop, suspect.any(), is_lone, suspect)
@@ -187,19 +187,21 @@ def _residuals(product: Array, states: Array, guesses: Array) -> tuple[Array, Ar
     product -= states * guesses
     shifts = dots(states, product)
     product -= states * shifts
-    return guesses + shifts, lengths(product), dots(abs(states), abs(product))
+    return guesses + shifts, lengths(product), dots(magnitude(states), magnitude(product))
 
 
 @kernel()
 def seen_on_diagonal(states: Array, diagonal: Array, energies: Array) -> tuple[Array, Array]:
     """The diagonal's part of |psi| |H - E| |psi|, and of the norm of |H - E| |psi|."""
-    terms = abs(diagonal.T - energies[:, None]).T * states
+    terms = magnitude(diagonal.T - energies[:, None]).T * states
     return dots(states, terms), lengths(terms)
 
 
 @kernel()
 def _trimmed(states: Array) -> Array:
-    trimmed = states * (abs(states) > epsilon(states.dtype) ** 0.3 * abs(states).max(axis=0))
+    trimmed = states * (
+        magnitude(states) > epsilon(states.dtype) ** 0.3 * magnitude(states).max(axis=0)
+    )
     length = lengths(trimmed)
     return trimmed / (length + (length == 0))
 
@@ -214,7 +216,7 @@ def _scrambled(states: Array, noise: Array) -> Array:
 def _local_sizes(
     product: Array, scrambled: Array, states: Array, energies: Array
 ) -> tuple[Array, ...]:
-    sizes = abs(states)
-    norm, size = lengths(product), dots(sizes, abs(product))
+    sizes = magnitude(states)
+    norm, size = lengths(product), dots(sizes, magnitude(product))
     product -= scrambled * energies
-    return norm, size, dots(sizes, abs(product)), lengths(product)
+    return norm, size, dots(sizes, magnitude(product)), lengths(product)

@@ -35,7 +35,8 @@ def count_levels(chain: BlockChain, E: Any) -> np.ndarray:
     if selection.undecided:
         warn(
             f"{selection.undecided} levels have a weight in the model space below rounding, and it "
-            "cannot be decided whether they are coupled; they are not counted: load the chain with H",
+            "cannot be decided whether they are coupled; they are not counted: load the chain "
+            "with H",
             ConvergenceWarning,
         )
     return np.searchsorted(selection.pairs.energies, energies)

@@ -28,6 +28,8 @@ class Spectrum(Report):
         converged: one flag for each level.
         states: orthonormal columns, shape (n, k); None for a chain that has no vectors.
         notes: what the result leaves out, in words.
+        solver: the one that gave this result.
+        products: how many vectors H multiplied, or a factorisation solved for, in all attempts.
     """
 
     energies: Array
@@ -72,11 +74,15 @@ def solve(
         lowest: how many levels, from the bottom of the spectrum or of the window.
         window: the closed range (a, b) of energies. With neither, all levels are found.
         tol: the residual to reach, relative to the width of the spectrum.
-        depth: the greatest depth to try.
+        depth: the greatest depth to try. With it, ``"auto"`` builds one chain and tries no more.
+        solver: ``"auto"``, which changes over if one stalls; or ``"davidson"``, ``"lanczos"``,
+            ``"shift_invert"`` or ``"dense"``.
+        diagonal: that of an H which cannot tell it, shape (n,). It preconditions Davidson.
+        start: an earlier result, or states (n, k), to start from in a sweep.
         **resources: ``memory``, ``precision``, ``mesh``, ``checkpoint``, ``progress``.
 
-    The result is differentiable with respect to H. Under ``jit`` or ``vmap`` give ``lowest``, and
-    for a large H a static ``depth``; levels that do not exist are then NaN.
+    The result is differentiable with respect to H. Under ``jit`` or ``vmap`` give ``lowest``;
+    levels that do not exist are then NaN.
     """
     request = Request.of_levels(lowest, window)
     found = find_states(

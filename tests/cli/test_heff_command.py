@@ -25,7 +25,7 @@ def test_choices(run_json, H, choice, numbers):
     assert result.pop("hermitian") is hermitian
     assert result.pop("converged") is True
     diagnostics = {"weights", "residuals", "smallest_singular_value", "notes"}
-    assert set(result) == {"matrix", "energies", "solver", "products", *diagnostics}
+    assert set(result) == {"matrix", "energies", *diagnostics}
 
 
 @pytest.mark.parametrize("solver", ["davidson", "lanczos"])

@@ -7,8 +7,7 @@ from qbox_jax.solvers.routes import SOLVERS
 
 def test_levels_and_states(run_json, H):
     result = run_json("solve H.npy --lowest 3 --states psi.npy")
-    diagnostics = {"weights", "residuals", "converged", "notes", "solver", "products"}
-    assert set(result) == {"energies", *diagnostics}
+    assert set(result) == {"energies", "weights", "residuals", "converged", "notes"}
     assert_allclose(result["energies"], np.linalg.eigvalsh(H)[:3], atol=1e-10)
     states = np.load("psi.npy")
     assert_allclose(H @ states, states * result["energies"], atol=1e-8)
