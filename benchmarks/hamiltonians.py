@@ -46,7 +46,8 @@ def hubbard() -> tuple[Any, np.ndarray]:
 
 
 def titanium(interaction: str) -> tuple[Any, np.ndarray]:
-    H = qj.nuclear.hamiltonian(qj.nuclear.load_interaction(interaction), "44Ti")
+    read = qj.nuclear.load_interaction if interaction.endswith(".snt") else qj.nuclear.built_in
+    H = qj.nuclear.hamiltonian(read(interaction), "44Ti")
     return H, H.select("0f7/2=4")
 
 

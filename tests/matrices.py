@@ -1,10 +1,12 @@
 """Test matrices whose spectra are known."""
 
 import itertools
+import signal
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 
 
 def random_hermitian(n, seed=0, complex_=False):
@@ -76,3 +78,32 @@ def exact_qbox(matrix, d, energy):
     """Q(E) of the first d rows, from the dense resolvent."""
     shifted = energy * np.eye(len(matrix) - d) - matrix[d:, d:]
     return matrix[:d, :d] + matrix[:d, d:] @ np.linalg.solve(shifted, matrix[d:, :d])
+
+
+def line(potential, hop=1.0):
+    """A sparse tight-binding line."""
+    side = -hop * np.ones(len(potential) - 1)
+    return scipy.sparse.diags_array([side, potential, side], offsets=[-1, 0, 1]).tocsr()
+
+
+def line_levels(matrix, first, last):
+    """By bisection, which keeps its accuracy beside huge diagonal elements."""
+    bands = matrix.diagonal(), matrix.diagonal(1)
+    return scipy.linalg.eigvalsh_tridiagonal(
+        *bands, select="i", select_range=(first, last - 1), tol=1e-300, lapack_driver="stebz"
+    )
+
+
+class Counted(scipy.sparse.linalg.LinearOperator):
+    """A matrix-free H that counts the vectors it multiplies, and can send itself Ctrl-C."""
+
+    def __init__(self, matrix, interrupt=np.inf):
+        super().__init__(matrix.dtype, matrix.shape)
+        self.matrix, self.vectors, self.interrupt = matrix, 0, interrupt
+
+    def _matmat(self, block):
+        self.vectors += block.shape[1]
+        if self.vectors >= self.interrupt:
+            self.interrupt = np.inf
+            signal.raise_signal(signal.SIGINT)
+        return self.matrix @ block

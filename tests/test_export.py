@@ -125,3 +125,12 @@ def test_effective_hamiltonian(depth):
 
 def test_effective_hamiltonian_of_a_constant_near_a_traced_energy():
     assert_stays_on_gpu(lambda energy: qj.effective_hamiltonian(H, P, states=energy).matrix, 0.0)
+
+
+@pytest.mark.parametrize("solver", ["davidson", "lanczos", "shift_invert"])
+def test_solvers_that_iterate_to_the_tolerance(solver):
+    def effective(H):
+        return qj.effective_hamiltonian(H, P, solver=solver).matrix
+
+    text = assert_stays_on_gpu(effective, as_operator(ring_laplacian(60), host=False))
+    assert "stablehlo.while" in text

@@ -176,7 +176,7 @@ def widened(
         solution = solution_of(problem, request, found)
         if problem.traced or found.excess > 1:
             return solution
-        largest = largest_multiplet(problem, request, found.energies[found.exists])
+        largest = largest_multiplet(problem, request, found.energies[found.exists], found.residuals[found.exists])
         if width is not None and width <= largest < problem.size:
             if width >= _WIDEST_BLOCK:
                 unsure = solution.selection._replace(excess=np.inf)
@@ -192,13 +192,14 @@ def widened(
             problem = problem.with_resources(checkpoint=f"{path}.{wanted}.{width or 0}")
 
 
-def largest_multiplet(problem: Problem, request: Request, energies: Array) -> int:
+def largest_multiplet(problem: Problem, request: Request, energies: Array, residuals: Array) -> int:
     """The most levels that are so close that they may hide one more."""
     limit = problem.scales.residual_limit(problem.tol, problem.dtype)
     span = np.ptp(energies) if len(energies) else 0
     gap = np.clip(1e-6 * problem.scales.width, 10 * limit, 1e3 * limit)
     # Beside huge elements the tolerance says nothing of the levels' own scale.
-    if 1e3 * epsilon(problem.dtype) * np.abs(energies).max(initial=0) < span < gap:
+    blur = np.maximum(1e3 * epsilon(problem.dtype) * np.abs(energies), 10 * residuals)
+    if blur.max(initial=0) < span < gap:
         gap = 1e-3 * span
     labels, count = multiplets(energies, gap), request.count
     if problem.space is None and request.from_the_bottom and count and len(labels) >= count:

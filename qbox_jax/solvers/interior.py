@@ -69,7 +69,7 @@ def shift_invert(
         centre, radius = bounds[0], max(centre + radius - bounds[0], 0)
     else:
         factors = near(matrix, centre, step, problem.dtype)
-    shift, radius = factors.shift, radius + abs(factors.shift - centre)
+    shift, radius = factors.shift, 1.001 * (radius + abs(factors.shift - centre))
 
     def apply(block: Array, refined: bool = False) -> Array:
         layout.products += block.shape[1]

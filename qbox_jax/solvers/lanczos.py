@@ -11,14 +11,14 @@ from ..blocks import gram, times_in_place
 from ..chain import coupling
 from ..chain.banded import banded
 from ..chain.block_chain import BlockChain, live_states, scales_of
-from ..chain.ritz import of_chain
+from ..chain.ritz import norms, of_chain
 from ..chain.run import LanczosRun
 from ..chain.static import static_chain
 from ..errors import MemoryLimitError
 from ..operators.model_space import ModelSpace, RandomSpace
 from ..operators.operator import HostOperator
 from ..operators.problem import Problem
-from ..sizes import STALLED_STATES
+from ..sizes import LARGEST_DENSE_ROWS, STALLED_STATES
 from .candidates import largest_multiplet
 from .request import Request
 from .restarted import Seed, basis_sizes, restarted_lanczos, spare_levels
@@ -54,7 +54,8 @@ def lanczos(
                 return restarted_lanczos(problem, request, seeds.pop())
         if problem.space is not None or width >= most or found.selection.excess > 2:
             return found
-        largest = largest_multiplet(problem, request, found.selection.pairs.energies)
+        pairs = found.selection.pairs
+        largest = largest_multiplet(problem, request, pairs.energies, norms(pairs.leaks))
         if largest < width:
             return found
         width = min(most, 2 * largest)
@@ -115,11 +116,11 @@ def _kept_by_restarts(problem: Problem, request: Request, space: ModelSpace, wan
     """How many states a restart would keep; or 0, if a second pass is the better way.
 
     Restarts save products, but orthogonalise against the whole basis at every step. On a CPU that
-    costs more than the second product with a sparse matrix.
+    costs more than the second product with a sparse matrix, or with a small H of any kind.
     """
     operator = problem.operator
     cheap = operator._product_cost == 1 and problem.layout.device.platform == "cpu"
-    cheap &= not isinstance(problem.source, HostOperator)
+    cheap &= problem.size <= LARGEST_DENSE_ROWS or not isinstance(problem.source, HostOperator)
     plain = problem.depth is None and problem.resource("checkpoint") is None
     if not (plain and request.from_the_bottom and request.count and (wanted or not cheap)):
         return 0

@@ -12,7 +12,6 @@ from ..arrays import Array, adjoint, epsilon, kernel, magnitude
 from ..blocks import gram, times
 from ..chain.ritz import degeneracy, norms
 from ..control import update_if
-from ..operators.probe import Scales
 from ..operators.problem import Problem
 from . import subspace
 from .candidates import (
@@ -171,8 +170,10 @@ def thick_restart(
         levels = xp.where(exists, values, np.inf)
         size = magnitude(values * exists).max()
         rounding = degeneracy(size)
-        own = Scales(size, abs(values)) if goal.relative else scales
-        aims = aim(values, rounding, levels, levels, own, goal.tol)
+        if goal.relative:  # close levels are told apart afterwards, by H itself
+            aims = goal.tol * abs(values) + rounding / 16
+        else:
+            aims = aim(values, rounding, levels, levels, scales, goal.tol)
         tail = subspace.put(
             xp, xp.zeros((width, capacity), problem.dtype), state.coupling, 0, state.used - width
         )

@@ -209,7 +209,9 @@ def test_under_jit_failure_shows_in_the_flag():
 def test_what_jit_cannot_do_is_named():
     large = qj.Operator(tilted, 2000, (0.3, np.arange(2000.0)))
     with pytest.raises(qj.InputError, match="static depth"):
-        jax.jit(lambda operator: qj.solve(operator, lowest=1))(large)
+        jax.jit(lambda operator: qj.tridiagonalize(operator, [0]))(large)
+    with pytest.raises(qj.InputError, match="give lowest="):
+        jax.jit(qj.solve)(large)
     with pytest.raises(qj.InputError, match="use lowest="):
         jax.jit(lambda m: qj.solve(m, window=(0, 1)))(np.eye(3))
     with pytest.raises(qj.InputError, match="through params"):
