@@ -8,6 +8,7 @@ nav:
   - Start: index.md
   - Choosing a model space: model-space.md
   - Effective Hamiltonians: effective.md
+  - Solvers: solvers.md
   - Derivatives: derivatives.md
   - Models: models.md
   - Nuclei: nuclei.md
