@@ -4,9 +4,9 @@
 
 Each seed is one problem of `campaign_problems`, one question and one way to ask it. A result is
 *flagged* if it says that it has not converged, is NaN, or raises an `InputError`. Any other must be
-right: a level to 1e-4 of the distance to the next, and a coupling or a derivative to 1e-4 of itself.
-Beside that, each may err by as much as rounding the input changes it. The package's own tolerance
-plays no part.
+right: a level to 1e-4 of the distance to the next, and a coupling or a derivative to 1e-4 of
+itself. Beside that, each may err by as much as rounding the input changes it. The package's own
+tolerance plays no part.
 """
 
 import collections

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.custom_batching import custom_vmap
 
 from .arrays import Array
 
@@ -36,13 +37,26 @@ def repeat(xp: ModuleType, count: int, step: Callable[[State], State], state: St
     return state
 
 
-def update_if(loop: Loop, needed: Any, update: Callable[[State], State], state: State) -> State:
-    """``update(state) if needed else state``.
+def update_if(xp: ModuleType, needed: Any, update: Callable[[State], State], state: State) -> State:
+    """``update(state) if needed else state``. ``vmap`` skips it if no member needs it."""
+    if xp is np:
+        return update(state) if needed else state
 
-    Under ``vmap`` a ``lax.cond`` would always run the update. A loop of at most one pass skips it
-    when no member of the batch needs it.
-    """
-    return loop(lambda x: x[0], lambda x: (x[0] & False, update(x[1])), (needed, state))[1]
+    def where_needed(state: State) -> State:
+        return jax.lax.cond(needed, update, lambda x: x, state)
+
+    return jax.lax.cond(_in_any_member(needed), where_needed, lambda x: x, state)
+
+
+@custom_vmap
+def _in_any_member(flags: Array) -> Array:
+    """One flag for a whole batch. With a flag for each member, ``cond`` runs both branches."""
+    return flags.any()
+
+
+@_in_any_member.def_vmap
+def _in_any_member_of_batch(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
+    return _in_any_member(flags), False
 
 
 def searchsorted(xp: ModuleType, ascending: Array, values: Array, side: Any = "left") -> Array:

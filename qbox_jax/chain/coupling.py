@@ -16,7 +16,7 @@ import numpy as np
 
 from ..arrays import Array, epsilon, kernel, magnitude, namespace
 from ..blocks import dots, gram, lengths
-from ..control import group_sums, set_columns, update_if
+from ..control import group_sums, set_columns
 from ..operators.layout import Layout
 from ..operators.problem import Problem
 from ..sizes import LARGEST_DENSE_ROWS
@@ -170,7 +170,7 @@ def by_vectors(
                 far = set_columns(xp, far, some, faint[some] & (sensitivity <= least))
             return far
 
-        far = update_if(layout.while_loop, faint.any(), find_far, faint & False)
+        far = layout.update_if(faint.any(), find_far, faint & False)
         if xp is np and not far.any():
             return ritz, far, far
         outward = model_reach(problem, far.any())
@@ -194,7 +194,7 @@ def by_vectors(
             remote = faint & (norms(overlaps) > noise)
             return turned, remote, far & ~remote & (group_sums(xp, unseen - remote, groups) > 0.5)
 
-        return update_if(layout.while_loop, far.any(), decide, (ritz, far, far))
+        return layout.update_if(far.any(), decide, (ritz, far, far))
 
     return test
 

@@ -95,7 +95,10 @@ def _from_dressed_states(
     return hermitian_part(root @ elements @ root) if hermitian else root @ root @ elements
 
 
-_compiled = jax.jit(_from_dressed_states, static_argnums=(6, 7))
+# Reverse mode repeats the steps, so that H_eff keeps no vectors for a case that is rare.
+_compiled = jax.jit(
+    jax.checkpoint(_from_dressed_states, static_argnums=(6, 7)), static_argnums=(6, 7)
+)
 
 
 def _inverse_root(overlaps: Array) -> Array:

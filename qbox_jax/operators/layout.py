@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..arrays import Array
-from ..control import State, while_loop
+from ..control import State, update_if, while_loop
 from ..devices import committed_device, current_device
 from ..sizes import GATHERED_COLUMNS, HOST_ROWS
 from .operator import HostOperator, Operator
@@ -88,14 +88,27 @@ class Layout:
     ) -> State:
         """A loop whose products are counted, also when it is compiled."""
 
+        carry = self.products, state
+        self.products, state = while_loop(
+            self.xp, lambda x: go_on(x[1]), self._counted(step), carry
+        )
+        return state
+
+    def update_if(self, needed: Any, update: Callable[[State], State], state: State) -> State:
+        """The same for a branch."""
+        carry = self.products, state
+        self.products, state = update_if(self.xp, needed, self._counted(update), carry)
+        return state
+
+    def _counted(
+        self, step: Callable[[State], State]
+    ) -> Callable[[tuple[Any, State]], tuple[Any, State]]:
         def counted(carry: tuple[Any, State]) -> tuple[Any, State]:
             self.products = carry[0]
             state = step(carry[1])
             return self.products, state
 
-        carry = self.products, state
-        self.products, state = while_loop(self.xp, lambda x: go_on(x[1]), counted, carry)
-        return state
+        return counted
 
     def _multiply(self, block: Array) -> Array:
         product = self.operator @ block

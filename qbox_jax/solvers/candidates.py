@@ -176,7 +176,9 @@ def widened(
         solution = solution_of(problem, request, found)
         if problem.traced or found.excess > 1:
             return solution
-        largest = largest_multiplet(problem, request, found.energies[found.exists], found.residuals[found.exists])
+        largest = largest_multiplet(
+            problem, request, found.energies[found.exists], found.residuals[found.exists]
+        )
         if width is not None and width <= largest < problem.size:
             if width >= _WIDEST_BLOCK:
                 unsure = solution.selection._replace(excess=np.inf)

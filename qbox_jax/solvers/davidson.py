@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Array, adjoint, epsilon, hermitian_part, kernel
 from ..blocks import dots, lengths, without
 from ..chain.ritz import degeneracy, norms
-from ..control import searchsorted, update_if
+from ..control import searchsorted
 from ..operators.problem import Problem
 from ..sizes import DAVIDSON_BLOCKS, WIDE_BLOCK
 from . import subspace
@@ -158,7 +158,7 @@ def _converge(problem: Problem, request: Request, wanted: int, patience: int) ->
 
     def step(state: _State) -> _State:
         block = subspace.without_dead(xp, state.block, state.active)
-        state = update_if(layout.while_loop, state.used + block.shape[1] > capacity, restart, state)
+        state = layout.update_if(state.used + block.shape[1] > capacity, restart, state)
         first, floor = state.used, epsilon(real) ** 0.75
         block, _, factor = subspace.orthonormalise(xp, state.basis, first, block, floor)
         new = norms(factor.T) > 0
@@ -204,7 +204,7 @@ def _converge(problem: Problem, request: Request, wanted: int, patience: int) ->
         spread = state.spread
         if diagonal is not None:
             nearly = (residuals <= 4 * aims)[:wanted].all()
-            aims, spread = update_if(layout.while_loop, nearly, look_locally, (aims, spread))
+            aims, spread = layout.update_if(nearly, look_locally, (aims, spread))
         ratios = (residuals / xp.maximum(aims, np.finfo(real).tiny ** 0.5)) * (
             xp.arange(width) < wanted
         )

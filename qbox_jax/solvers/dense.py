@@ -1,6 +1,5 @@
 """Diagonalising H whole, with each level as accurate as the elements that it touches."""
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,18 +42,17 @@ def graded_eigh(matrix: Array) -> _Refined:
 
     if xp is np and len(matrix) > DENSE_ROWS and (uniform := _ungraded(matrix, shift)):
         return uniform
-    loop = functools.partial(while_loop, xp)
 
     def refine(state: tuple[Any, _Refined]) -> tuple[Any, _Refined]:
         count, system = state
-        vectors = update_if(loop, count > 0, lambda _: _refined(matrix, system), system.vectors)
+        vectors = update_if(xp, count > 0, lambda _: _refined(matrix, system), system.vectors)
         return count + 1, _measured(matrix, vectors, shift)
 
     def go_on(state: tuple[Any, _Refined]) -> Any:
         return ~state[1].accurate & (state[0] <= _MOST_REFINEMENTS)
 
     first = _Refined(diagonal, _eigenvectors(matrix), diagonal, matrix.real, diagonal, np.False_)
-    system = loop(go_on, refine, (0, first))[1]
+    system = while_loop(xp, go_on, refine, (0, first))[1]
     return system._replace(energies=system.energies + shift)
 
 

@@ -11,7 +11,6 @@ import numpy as np
 from ..arrays import Array, adjoint, epsilon, kernel, magnitude
 from ..blocks import gram, times
 from ..chain.ritz import degeneracy, norms
-from ..control import update_if
 from ..operators.problem import Problem
 from . import subspace
 from .candidates import (
@@ -159,7 +158,7 @@ def thick_restart(
         )
 
     def cycle(state: _State) -> _State:
-        state = update_if(layout.while_loop, state.used + width > capacity, restart, state)
+        state = layout.update_if(state.used + width > capacity, restart, state)
         until = xp.minimum(state.steps + stride, most_steps)
 
         def has_room(state: _State) -> Any:

@@ -19,7 +19,6 @@ import numpy as np
 from ..arrays import Array, epsilon, kernel, magnitude, namespace
 from ..blocks import dots, gram, lengths, times_in_place
 from ..chain.ritz import degeneracy, norms
-from ..control import update_if
 from ..operators.layout import Layout
 from .request import Request
 from .select import Solution, gaps, local_limit, rayleigh_ritz, resolution
@@ -109,7 +108,7 @@ def verify(
         return xp.asarray(residuals <= 256 * epsilon(layout.dtype) * magnitude(energies))
 
     suspect = sizes.spread <= 4 * measured.residuals
-    lone = update_if(layout.while_loop, suspect.any(), is_lone, suspect)
+    lone = layout.update_if(suspect.any(), is_lone, suspect)
     return _judged(measured, sizes._replace(lone=lone), solution, tol)
 
 
