@@ -16,7 +16,7 @@ models chain boxes solvers spectrum effective nuclear plot cli"""
 
 @pytest.mark.parametrize("layer", ORDER.split())
 def test_a_layer_imports_only_those_before_it(layer):
-    files = list((PACKAGE / layer).glob("*.py")) or [PACKAGE / f"{layer}.py"]
+    files = list((PACKAGE / layer).rglob("*.py")) or [PACKAGE / f"{layer}.py"]
     imported = {
         node.module.split(".")[0]
         for file in files

@@ -1,10 +1,9 @@
 """The nuclear shell model: interactions, M-scheme Hamiltonians, levels and smaller spaces."""
 
-from .files import load_interaction, write_interaction
+from .files import Level, load_interaction, load_levels, write_interaction
 from .fitting import Fit, fit
 from .hamiltonian import ShellHamiltonian, dimension, hamiltonian
 from .interaction import Interaction
-from .level_list import Level, load_levels
 from .levels import Levels, levels
 from .orbits import Orbit
 from .reduction import Reduction, reduce, truncate

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import qbox_jax as qj
 from qbox_jax.nuclear import Level, built_in, fit, hamiltonian, levels, pairing, surface_delta
-from qbox_jax.nuclear.parameters import linear_model
+from qbox_jax.nuclear.fitting.parameters import linear_model
 
 TRUE = built_in("sdi-p").replace(scaling=(6.0, -0.3))
 

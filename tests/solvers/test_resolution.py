@@ -71,7 +71,9 @@ def test_tunnelling_far_below_rounding(padding, sign):
     """Through m sites of height V it is -sinh(k) / sinh((m + 1) k), times the wells' weight."""
     sites, height = 15, 20.0
     potential = np.r_[0, np.full(sites, height), 0]
-    H = scipy.sparse.block_diag([line(potential, sign), line(50 + np.arange(padding + 1.0))]).tolil()
+    H = scipy.sparse.block_diag(
+        [line(potential, sign), line(50 + np.arange(padding + 1.0))]
+    ).tolil()
     H[sites, sites + 1] = H[sites + 1, sites] = -1
     level = line_levels(line(potential[:-1]), 0, 1)[0]
     k = np.arccosh((height - level) / 2)

@@ -6,8 +6,10 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ..errors import InputError
-from .coupling import Label, canonical
+from ...errors import InputError
+from ..coupling import Label, canonical
+from ..interaction import Interaction, from_elements
+from ..orbits import NEUTRON, PROTON, Orbit
 from .entries import (
     COMMENT,
     MAX_LINES,
@@ -21,8 +23,6 @@ from .entries import (
     read_scaling,
     zero_body,
 )
-from .interaction import Interaction, from_elements
-from .orbits import NEUTRON, PROTON, Orbit
 from .records import MAX_ORBITS, Record, Records
 
 _TENSOR = "tensor operators are not Hamiltonians"

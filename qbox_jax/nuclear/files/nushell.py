@@ -4,11 +4,11 @@ import itertools
 import math
 from collections.abc import Sequence
 
-from ..errors import InputError
-from .coupling import Label, canonical
+from ...errors import InputError
+from ..coupling import Label, canonical
+from ..interaction import Interaction, from_elements
+from ..orbits import NEUTRON, Orbit
 from .entries import MAX_LINES, MAX_MASS, Entries, broken_rule, read_label, read_scaling, zero_body
-from .interaction import Interaction, from_elements
-from .orbits import NEUTRON, Orbit
 from .records import Record, Records
 from .spaces import Space, counted_from_zero, symmetric_core
 

@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 from typing import Generic, TypeVar
 
-from ..io.text import quote
-from .coupling import Label
-from .orbits import Orbit
+from ...io.text import quote
+from ..coupling import Label
+from ..orbits import Orbit
 from .records import Record, Records, is_number
 
 MAX_L = 50

@@ -4,11 +4,11 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from ..errors import InputError
-from ..io.cells import Line
-from ..io.source import PathLike, about, warn
-from ..io.text import parse_number, quote, read_text
-from .nucleus import Nucleus
+from ...errors import InputError
+from ...io.cells import Line
+from ...io.source import PathLike, about, warn
+from ...io.text import parse_number, quote, read_text
+from ..nucleus import Nucleus
 from .records import data_lines, is_number, separator_of, split
 
 MAX_ENERGY = 5000

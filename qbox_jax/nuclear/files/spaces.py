@@ -3,9 +3,9 @@
 import itertools
 from typing import NamedTuple
 
-from ..errors import InputError
+from ...errors import InputError
+from ..orbits import NEUTRON, PROTON, Orbit, parse_name
 from .entries import MAX_MASS, add_orbit, read_orbit
-from .orbits import NEUTRON, PROTON, Orbit, parse_name
 from .records import MAX_ORBITS, Records
 
 _FILLING = [

@@ -8,11 +8,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
-from .coupling import all_labels, canonical, exchange_phase
-from .interaction import Interaction
-from .orbits import Orbit
+from ...arrays import Array
+from ...errors import InputError
+from ..coupling import all_labels, canonical, exchange_phase
+from ..interaction import Interaction
+from ..orbits import Orbit
 
 Name = tuple[int, ...]
 """A one-body or a two-body label."""

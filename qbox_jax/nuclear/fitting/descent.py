@@ -16,15 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from ..arrays import Array, numeric, positive, warn, whole_number
-from ..errors import ConvergenceWarning, InputError
-from ..report import Report, Table, cells
-from .hamiltonian import census, dimension, hamiltonian
-from .interaction import Interaction
-from .level_list import Level, load_levels
-from .levels import halved
-from .levels import levels as lowest_levels
-from .nucleus import Nucleus
+from ...arrays import Array, numeric, positive, warn, whole_number
+from ...errors import ConvergenceWarning, InputError
+from ...report import Report, Table, cells
+from ..files import Level, load_levels
+from ..hamiltonian import census, dimension, hamiltonian
+from ..interaction import Interaction
+from ..levels import halved
+from ..levels import levels as lowest_levels
+from ..nucleus import Nucleus
 from .parameters import linear_model
 
 _STEPS = 2000

@@ -3,13 +3,13 @@
 import itertools
 from pathlib import Path
 
-from ..arrays import whole_number
-from ..errors import InputError
-from ..io.atomic import atomic_write
-from ..io.cells import cut_short
-from ..io.source import PathLike, about, plain_name, warn
-from ..io.text import read_text
-from .interaction import Interaction
+from ...arrays import whole_number
+from ...errors import InputError
+from ...io.atomic import atomic_write
+from ...io.cells import cut_short
+from ...io.source import PathLike, about, plain_name, warn
+from ...io.text import read_text
+from ..interaction import Interaction
 from .nushell import is_element, read_int
 from .records import Records
 from .snt import read_snt, snt_text

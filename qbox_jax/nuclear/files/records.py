@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..errors import InputError
-from ..io.cells import Line, content_lines
-from ..io.text import parse_number, quote
+from ...errors import InputError
+from ...io.cells import Line, content_lines
+from ...io.text import parse_number, quote
 
 MAX_ORBITS = 1000
 
