@@ -254,13 +254,10 @@ def run(seed: int) -> tuple[Case, str, str, float]:
 def main(count: int = 10_000, first: int = 0) -> None:
     tallies: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    with multiprocessing.get_context("spawn").Pool(
-        int(os.environ.get("JOBS", os.cpu_count() or 1))
-    ) as pool:
-        for case, verdict, figures, seconds in pool.imap_unordered(
-            run, range(first, first + count), 4
-        ):
-            if verdict in ("WRONG", "flagged") or seconds > float(os.environ.get("SLOW", 20)):
+    seeds = range(first, first + count)
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        for case, verdict, figures, seconds in pool.imap_unordered(run, seeds, 4):
+            if verdict in ("WRONG", "flagged"):
                 print(verdict, *case, f"{seconds:.1f} s", *figures.split(), flush=True)
             way = "jit" if case.jit else "eager"
             for group in ("all", case.family, f"{case.form}, {way}", f"solver {case.solver}"):

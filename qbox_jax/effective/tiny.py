@@ -13,6 +13,7 @@ import numpy as np
 from ..arrays import Array, epsilon, frozen, hermitian_part, is_traced, magnitude, namespace
 from ..blocks import gram
 from ..control import repeat
+from ..operators.model_space import ModelSpace
 from ..operators.operator import Operator
 from ..solvers.complement import Complement
 from ..solvers.states import States
@@ -45,10 +46,9 @@ def with_tiny_couplings(effective: Array, found: States, smallest: Array, hermit
     if xp is np and not needed:
         return effective
 
-    model = found.space.vectors(found.subspace.dtype)
     known = (
         found.operator,
-        model,
+        found.space,
         found.subspace,
         found.amplitudes,
         found.complement(frozen(found.operator)),
@@ -62,7 +62,7 @@ def with_tiny_couplings(effective: Array, found: States, smallest: Array, hermit
 
 def _from_dressed_states(
     operator: Operator,
-    model: Array,
+    space: ModelSpace,
     subspace: Array,
     amplitudes: Array,
     complement: Complement,
@@ -71,7 +71,11 @@ def _from_dressed_states(
     hermitian: bool,
 ) -> Array:
     """H_eff less its lowest level, after Newton steps on the decoupling equation H X = X P H X."""
-    xp, pairs = namespace(operator, model, subspace, complement), complement.pairs
+    xp, pairs = namespace(operator, space, subspace, complement), complement.pairs
+    model = space.vectors(subspace.dtype)
+    if xp is not np:  # the same values, which reverse mode then keeps only once
+        pairs = pairs._replace(states=frozen(subspace))
+        complement = complement._replace(operator=frozen(operator), pairs=pairs)
     # If the result is not needed, the amplitudes may have no inverse.
     unit = xp.eye(len(amplitudes), dtype=amplitudes.dtype)
     inverse = xp.linalg.inv(xp.where(needed, amplitudes, unit))
