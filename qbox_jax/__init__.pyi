@@ -11,6 +11,7 @@ from .boxes.qbox import poles as poles
 from .boxes.qbox import qbox as qbox
 from .boxes.qbox import qbox_derivatives as qbox_derivatives
 from .boxes.qbox import vertex_series as vertex_series
+from .boxes.resolvent import resolvent as resolvent
 from .boxes.zbox import zbox as zbox
 from .boxes.zbox import zbox_derivative as zbox_derivative
 from .chain.block_chain import BlockChain as BlockChain

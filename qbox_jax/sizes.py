@@ -21,6 +21,16 @@ REORTHOGONALISED_ROWS = 1_024
 CHAIN_STATES = 12_000
 """The most states of a chain that are diagonalised by default: a minute, and 3 GB."""
 
+RESOLVENT_DEPTH = 20_000
+"""A resolvent diagonalises nothing, so by default its chain may be this deep: enough for a width
+of 1/2000 of the spectrum's."""
+
+TRACED_RESOLVENT_DEPTH = 4_096
+"""The same under jit, where every energy pays for the whole depth, used or not."""
+
+TRACED_RESOLVENT_STATES = 2_048
+"""The default for the states of that chain if it is differentiated, and so diagonalised: 2 s."""
+
 DENSE_CHAIN_STATES = 400
 """Up to so many states a dense `eigh` of a chain is faster than banded inverse iteration."""
 

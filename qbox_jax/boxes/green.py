@@ -24,19 +24,24 @@ def green(chain: BlockChain, E: Any, method: str = "auto", *, fallback: bool = T
     Q is never formed, so G is accurate at its poles too. The arguments are those of `qbox`.
     """
     chain, carrier = split_tangent(chain)
-    extended = cached(chain, "extended", _extended)
+    extended = cached(chain, "extended", extended_chain)
     if carrier is not None:
         extended = dataclasses.replace(extended, _tangent=jnp.pad(carrier, (chain.dimension, 0)))
     return qbox(extended, E, method, fallback=fallback) / chain.scale / chain.scale
 
 
-def _extended(chain: BlockChain) -> BlockChain:
-    """The chain behind a new P, coupled to the old one by ``scale``. Its Q box is scale^2 G."""
-    xp = namespace(chain)
-    unit = xp.eye(chain.dimension, dtype=chain.diagonal.dtype)[None]
-    diagonal = xp.concatenate([0 * unit, chain.diagonal])
-    coupling = xp.concatenate([xp.asarray(chain.scale) * unit, chain.coupling])
-    return BlockChain(diagonal, coupling, chain.tail, chain.scale, chain.size + chain.dimension)
+def extended_chain(chain: BlockChain, vertex: Array | None = None) -> BlockChain:
+    """The chain behind a new P, coupled to the old one by ``scale`` times a vertex R.
+
+    Its Q box is scale^2 R^H G R. R is square and by default 1; the blocks are padded to its size.
+    """
+    xp, dtype = namespace(chain, vertex), chain.diagonal.dtype
+    link = xp.asarray(xp.eye(chain.dimension) if vertex is None else vertex, dtype)[None]
+    padding = [(0, 0)] + [(0, link.shape[1] - chain.dimension)] * 2
+    diagonal = xp.concatenate([0 * link, xp.pad(chain.diagonal, padding)])
+    coupling = xp.concatenate([xp.asarray(chain.scale) * link, xp.pad(chain.coupling, padding)])
+    tail = xp.pad(chain.tail, padding[1:])
+    return BlockChain(diagonal, coupling, tail, chain.scale, chain.size + link.shape[1])
 
 
 @over_shards

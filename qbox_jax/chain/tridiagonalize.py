@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, Unpack
 
 import jax
@@ -65,7 +66,7 @@ def tridiagonalize(
                 chain = _to_depth(run, depth)
             else:
                 chain = _to_tol(run, depth, energies, differentiated)
-            basis = _basis(run, chain) if differentiated else None
+            basis = krylov_basis(run, chain) if differentiated else None
     if differentiated:
         chain = dataclasses.replace(chain, _tangent=chain_tangent(as_operator(H), basis))
     message = "a chain has no derivative with respect to the vectors of its model space"
@@ -76,7 +77,7 @@ def tridiagonalize(
 def _compiled(problem: Problem, depth: int | None) -> tuple[BlockChain, Array]:
     assert problem.space is not None
     depth = problem.size - problem.space.dimension if depth is None else depth
-    return static_chain(problem, problem.space.vectors(problem.dtype), depth)
+    return static_chain(problem, problem.space.vectors(problem.dtype), depth, None)[:2]
 
 
 def _to_depth(run: LanczosRun, depth: int | None) -> BlockChain:
@@ -96,33 +97,51 @@ def _to_tol(run: LanczosRun, depth: int | None, given: Any, differentiated: bool
     if is_traced(given := frozen(given)):
         raise InputError("energies= sets the depth, so it cannot be traced: give a static depth")
     energies = numeric(gathered(given) if is_remote(given) else given, "energies").ravel()
-    leaders, group = _groups(energies)
-    watched = leaders[:: len(leaders) // _ENERGIES_WATCHED + 1]
     # Off the real axis ghosts do no harm, and keeping them out would take most of the time.
     if energies.imag.all() and run.problem.size > HOST_ROWS and not differentiated:
         run.reorthogonalises = False
 
-    def examine(chain: BlockChain, _: bool) -> tuple[tuple[BlockChain, float, bool], float]:
-        nonlocal watched
-        limit = float(scales_of(chain).residual_limit(run.problem.tol, chain.scale.dtype))
-        errors = truncation_error(chain, watched)
-        if (errors <= limit).all() and len(watched) < len(leaders):
-            errors = truncation_error(chain, leaders)
-            if not (errors <= limit).all():
-                watched = leaders[np.sort(np.argsort(errors)[-_ENERGIES_WATCHED:])]
-        if (errors <= limit).all() and len(leaders) < len(energies):
-            errors = np.append(errors, truncation_error(chain, energies[errors[group] > limit / 4]))
-        error = float(errors.max(initial=0))
-        return (chain, error, error <= limit), error / limit
+    def limit(chain: BlockChain) -> float:
+        return float(scales_of(chain).residual_limit(run.problem.tol, chain.scale.dtype))
 
-    chain, error, converged = run.deepen(examine, 48, depth)
-    if not converged:
+    chain, excess = deepen_for(run, energies, lambda c, E: truncation_error(c, E) / limit(c), depth)
+    if not excess <= 1:
         warn(
-            f"Q has not converged at depth {chain.depth}: its error may be {error:.1e}; allow a "
-            "greater depth, or move the energies away from the spectrum",
+            f"Q has not converged at depth {chain.depth}: its error may be "
+            f"{excess * limit(chain):.1e}; allow a greater depth, or move the energies away from "
+            "the spectrum",
             ConvergenceWarning,
         )
     return chain
+
+
+def deepen_for(
+    run: LanczosRun,
+    energies: Array,
+    excess: Callable[[BlockChain, Array], Array],
+    depth: int | None,
+) -> tuple[BlockChain, float]:
+    """The first chain that is accurate at all the energies, or else the last, and its worst excess.
+
+    ``excess(chain, energies)`` is the error at each, in units of the tolerance. Only the few
+    energies that converge last are watched at every check.
+    """
+    leaders, group = _groups(energies)
+    watched = leaders[:: len(leaders) // _ENERGIES_WATCHED + 1]
+
+    def examine(chain: BlockChain, _: bool) -> tuple[tuple[BlockChain, float], float]:
+        nonlocal watched
+        errors = excess(chain, watched)
+        if (errors <= 1).all() and len(watched) < len(leaders):
+            errors = excess(chain, leaders)
+            if not (errors <= 1).all():
+                watched = leaders[np.sort(np.argsort(errors)[-_ENERGIES_WATCHED:])]
+        if (errors <= 1).all() and len(leaders) < len(energies):
+            errors = np.append(errors, excess(chain, energies[errors[group] > 1 / 4]))
+        worst = float(errors.max(initial=0))
+        return (chain, worst), worst
+
+    return run.deepen(examine, 48, depth)
 
 
 def _groups(energies: Array) -> tuple[np.ndarray, np.ndarray]:
@@ -138,7 +157,7 @@ def _groups(energies: Array) -> tuple[np.ndarray, np.ndarray]:
     return np.asarray(energies[first]), group.ravel()
 
 
-def _basis(run: LanczosRun, chain: BlockChain) -> Array:
+def krylov_basis(run: LanczosRun, chain: BlockChain) -> Array:
     """The Krylov basis, laid out as that of a static chain."""
     live = live_states(chain).ravel()
     order = np.argsort(~live, kind="stable")[: chain.size]

@@ -22,8 +22,7 @@ class ModelSpace:
             raise InputError("a model space is needed: give indices, a mask or (n, d) vectors")
         if isinstance(given, set | frozenset):
             raise InputError("the model space is a set, which has no order: give a list")
-        given = given.toarray() if scipy.sparse.issparse(given) else given
-        array = numeric(gathered(given) if is_remote(given) else given, "the model space")
+        array = as_array(given, size, "the model space")
         if array.size == 0:
             raise InputError("the model space is empty: it needs at least one state")
         if array.ndim > 2:
@@ -63,6 +62,17 @@ class ModelSpace:
         vectors = np.zeros((self.size, self.dimension), dtype)
         vectors[self.data, np.arange(self.dimension)] = 1
         return vectors
+
+
+def as_array(given: Any, size: int, name: str) -> Array:
+    """Numbers as they are, except that a list of vectors of length ``size`` becomes columns."""
+    given = given.toarray() if scipy.sparse.issparse(given) else given
+    array = numeric(gathered(given) if is_remote(given) else given, name)
+    if not isinstance(given, list | tuple) or array.shape[1:] not in ((size,), (size, 1)):
+        return array
+    if len(given) == size and isinstance(given[0], list | tuple):
+        return array  # a square matrix, written out by rows
+    return array.reshape(len(given), size).T
 
 
 class RandomSpace(ModelSpace):

@@ -133,7 +133,7 @@ def _kept_by_restarts(problem: Problem, request: Request, space: ModelSpace, wan
 def _fixed_depth(problem: Problem, request: Request, space: ModelSpace) -> Solution:
     assert problem.depth is not None
     start = space.vectors(problem.dtype)
-    chain, basis = static_chain(problem, start, min(problem.depth, problem.size))
+    chain, basis, _ = static_chain(problem, start, min(problem.depth, problem.size), None)
     scales = scales_of(chain)
     test: coupling.RemoteTest = coupling.all_remote
 
