@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 NOTEBOOKS := $(wildcard notebooks/*.ipynb)
 
-.PHONY: demo test lint docs notebooks $(NOTEBOOKS)
+.PHONY: demo test peers lint docs notebooks $(NOTEBOOKS)
 
 demo: $(VENV)/.package
 	$(BIN)/qbox-jax paper
@@ -11,6 +11,11 @@ demo: $(VENV)/.package
 # glibc fills new memory with this byte, which shows up a kernel that reads it uninitialised.
 test: $(VENV)/.tools
 	MALLOC_PERTURB_=153 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+
+# The tests against other packages, which get an environment of their own.
+peers:
+	$(MAKE) VENV=$(VENV)-peers $(VENV)-peers/.peers
+	OPENBLAS_NUM_THREADS=1 $(VENV)-peers/bin/pytest -n 2 --dist loadfile tests/peers
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
@@ -27,7 +32,8 @@ $(NOTEBOOKS): $(VENV)/.tools
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --timeout=300 $(SAVE) $@
 
 $(VENV)/.tools: EXTRAS = [test,lint,docs]
-$(VENV)/.package $(VENV)/.tools: pyproject.toml
+$(VENV)/.peers: EXTRAS = [peers]
+$(VENV)/.package $(VENV)/.tools $(VENV)/.peers: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: try make PYTHON=python3.11")'
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e '.$(EXTRAS)'
