@@ -73,9 +73,6 @@ def _from_dressed_states(
     """H_eff less its lowest level, after Newton steps on the decoupling equation H X = X P H X."""
     xp, pairs = namespace(operator, space, subspace, complement), complement.pairs
     model = space.vectors(subspace.dtype)
-    if xp is not np:  # the same values, which reverse mode then keeps only once
-        pairs = pairs._replace(states=frozen(subspace))
-        complement = complement._replace(operator=frozen(operator), pairs=pairs)
     # If the result is not needed, the amplitudes may have no inverse.
     unit = xp.eye(len(amplitudes), dtype=amplitudes.dtype)
     inverse = xp.linalg.inv(xp.where(needed, amplitudes, unit))
@@ -90,10 +87,16 @@ def _from_dressed_states(
     def newton(X: Array) -> Array:
         product = shifted(X)
         defect = (X @ gram(model, product) - product) @ pairs.amplitudes
-        move = complement.solve(needed * defect, tol, failed=0) @ frozen(inverse)
+        # The solver's states would spread their error over the tiny elements, so X replaces them.
+        states = frozen(X) @ xp.where(needed, pairs.amplitudes, unit)
+        states = states @ (3 * unit - gram(states, states)) / 2
+        about = complement._replace(operator=frozen(operator), pairs=pairs._replace(states=states))
+        move = about.solve(needed * defect, tol, failed=0) @ frozen(inverse)
         return pinned(X + (move - X @ gram(model, move)))
 
-    X = repeat(xp, _NEWTON_STEPS, newton, pinned(subspace @ inverse))
+    # A derivative lags one step behind, which only an iterative solver's error makes felt.
+    steps = _NEWTON_STEPS + (xp is not np and complement.system is None)
+    X = repeat(xp, steps, newton, pinned(subspace @ inverse))
     overlaps, elements = xp.asarray(gram(X, X)), xp.asarray(gram(X, shifted(X)))
     root = _inverse_root(overlaps)
     return hermitian_part(root @ elements @ root) if hermitian else root @ root @ elements

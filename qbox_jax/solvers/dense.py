@@ -46,7 +46,7 @@ def graded_eigh(matrix: Array) -> _Refined:
     def refine(state: tuple[Any, _Refined]) -> tuple[Any, _Refined]:
         count, system = state
         vectors = update_if(xp, count > 0, lambda _: _refined(matrix, system), system.vectors)
-        return count + 1, _measured(matrix, vectors, shift)
+        return count + 1, _measured(matrix, vectors, shift, count == 0)
 
     def go_on(state: tuple[Any, _Refined]) -> Any:
         return ~state[1].accurate & (state[0] <= _MOST_REFINEMENTS)
@@ -72,7 +72,7 @@ def _eigenvectors(matrix: Array) -> Array:
     return namespace(matrix).linalg.eigh(matrix)[1]
 
 
-def _measured(matrix: Array, vectors: Array, shift: Array) -> _Refined:
+def _measured(matrix: Array, vectors: Array, shift: Array, first: Any) -> _Refined:
     xp, eps = namespace(matrix), epsilon(matrix.dtype)
     product = matrix @ vectors
     energies = (vectors.conj() * product).real.sum(axis=0)
@@ -86,9 +86,12 @@ def _measured(matrix: Array, vectors: Array, shift: Array) -> _Refined:
     gaps, rounding = abs(energies[:, None] - energies), degeneracy(sizes)
     rounding = xp.where(gaps <= rounding, rounding, 0).max(axis=1)
     defects = abs(adjoint(vectors) @ product)
-    fine = eps**0.6 * gaps + 64 * eps * xp.outer(sizes**0.5, sizes**0.5)
+    floor = eps * xp.outer(sizes**0.5, sizes**0.5)
+    # Very close levels are mixed by the few roundings of `eigh` itself, which one pass removes.
+    mixed = first & ((gaps > rounding) & (defects > eps**0.4 * gaps + floor)).any()
     small = eps**0.6 * distance(energies, rounding, energies) + 64 * eps * norms(magnitudes)
-    accurate = (defects <= fine).all() & (residuals <= small).all()
+    fine = eps**0.6 * gaps + 64 * floor
+    accurate = (defects <= fine).all() & (residuals <= small).all() & ~mixed
     return _Refined(energies, vectors, rounding, defects, residuals, accurate)
 
 

@@ -1,0 +1,30 @@
+"""A slice of benchmarks/campaign.py, and the seeds at which it once found a wrong value."""
+
+import collections
+import importlib
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture
+def campaign(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
+    return importlib.import_module("campaign")
+
+
+def test_no_wrong_value_goes_unflagged(campaign):
+    """The eager values, which compile next to nothing."""
+    values = *campaign.QUESTIONS[:3], "window"
+    verdicts = collections.defaultdict(list)
+    for case in map(campaign.case_of, range(300)):
+        if case.question in values and case.solver == "auto" and not case.jit:
+            verdicts[campaign.judge(case)[0]].append(case.seed)
+    assert verdicts["WRONG"] == []
+    assert len(verdicts["flagged"]) < len(verdicts["right"]) / 50
+
+
+@pytest.mark.parametrize("seed", [229, 1418, 2058])
+def test_the_slopes_of_a_tunnel_splitting(campaign, seed):
+    verdict, figures = campaign.judge(campaign.case_of(seed)._replace(jit=False))
+    assert verdict == "right", figures
