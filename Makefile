@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 NOTEBOOKS := $(wildcard notebooks/*.ipynb)
 
-.PHONY: demo test peers lint docs notebooks $(NOTEBOOKS)
+.PHONY: demo test optimised peers lint docs notebooks $(NOTEBOOKS)
 
 demo: $(VENV)/.package
 	$(BIN)/qbox-jax paper
@@ -11,6 +11,12 @@ demo: $(VENV)/.package
 # glibc fills new memory with this byte, which shows up a kernel that reads it uninitialised.
 test: $(VENV)/.tools
 	MALLOC_PERTURB_=153 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+
+# The tests switch XLA's optimisations off. This runs the README, a slice of the campaign and the
+# compiled paths that set our speed as users have them.
+optimised: $(VENV)/.tools
+	XLA_FLAGS= $(BIN)/python benchmarks/campaign.py 40
+	XLA_FLAGS= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 -m optimised
 
 # The tests against other packages, which get an environment of their own.
 peers:

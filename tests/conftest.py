@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-# Compiling takes most of the time here. The notebooks run with XLA's own settings.
+# Compiling takes most of the time here. `make optimised` and the notebooks do without these.
 QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if version("jaxlib").startswith("0.10."):
     QUICK += " --xla_cpu_use_fusion_emitters=false"

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
+from jax.experimental import sparse
 from matrices import ring_laplacian
 
 import qbox_jax as qj
@@ -117,11 +118,14 @@ def test_the_default_limit_on_an_accelerator(host, card):
         memory_limit(None, 65e9, "")
 
 
+@pytest.mark.parametrize("stored", [False, True])
 @pytest.mark.parametrize("committed", [False, True])
-def test_a_run_follows_the_device_to_which_H_is_committed(host, card, committed):
+def test_a_run_follows_the_device_to_which_H_is_committed(host, card, committed, stored):
     card(80e9)
     diagonal = jax.device_put(np.ones(HOST_ROWS + 1), jax.devices("cpu")[0] if committed else None)
     H = qj.Operator(lambda diagonal, block: diagonal[:, None] * block, len(diagonal), diagonal)
+    if stored:
+        H = sparse.BCOO((diagonal, np.arange(H.size)[:, None] * [1, 1]), shape=H.shape)
     assert default_limit(H) == pytest.approx(2.5e9 if committed else 64e9, rel=1e-4)
     layout = Problem.of(H, [0], 1e-10, None, {}).layout
     with layout.in_numpy():

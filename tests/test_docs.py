@@ -23,7 +23,9 @@ def blocks(page, language):
 
 def pages_with(language):
     pages = [page for page in PAGES if blocks(page, language)]
-    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+    marks = {"README.md": pytest.mark.optimised}
+    cases = [pytest.param(page, id=page.name, marks=marks.get(page.name, ())) for page in pages]
+    return pytest.mark.parametrize("page", cases)
 
 
 @pages_with("python")

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from ..arrays import Array, floating, frozen, is_traced, numeric, positive, whole_number
+from ..devices import committed_device
 from ..errors import InputError
 from .convert import check_hamiltonian, wrapped
 from .layout import Layout, MeshLayout, TracedLayout
@@ -62,7 +63,12 @@ class Problem:
         H, model_space, depends_on = map(frozen, (H, model_space, depends_on))
         traced = is_traced(H, model_space, depends_on)
         source = check_hamiltonian(H)
-        operator = wrapped(source, host=not traced, single=single, mesh=mesh)
+        device = None if traced or mesh is not None else committed_device(H)
+        with jax.default_device(device or jax.default_device.value):
+            operator = wrapped(source, host=not traced, single=single, mesh=mesh)
+        if device is not None and operator is not source:  # a matrix stays on its device
+            with jax.core.eval_context():
+                operator = jax.device_put(operator, device)
         single |= isinstance(operator, HostOperator) and np.finfo(operator.dtype).bits == 32
         keywords = () if traced else tuple({**resources, "mesh": mesh}.items())
         dtype = floating(operator.dtype, single)

@@ -218,6 +218,7 @@ def test_the_papers_value():
     ],
     ids=["sorted", "shuffled", "lifted", "repeated", "below", "complex", "complex lifted"],
 )
+@pytest.mark.optimised
 def test_near_and_far_poles(dtype, arrange, monkeypatch):
     monkeypatch.delattr(near_far, "plain_sum")
     H, chain = problem(3, 450, dtype)
@@ -324,6 +325,7 @@ def test_bad_input(arguments, message):
 
 
 @pytest.mark.parametrize("via", ["autodiff", "appendix"])
+@pytest.mark.optimised
 def test_the_continued_fraction_keeps_q2_across_the_papers_spectrum(via):
     """Where the couplings vary along the chain, digits are lost over several mild steps."""
     matrix = qj.models.suzuki()

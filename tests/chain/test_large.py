@@ -31,6 +31,17 @@ def test_the_depth_follows_the_energies():
         assert error < tol * MEDIUM_LEVELS.std()
 
 
+@pytest.mark.optimised
+def test_off_the_real_axis_ghosts_do_no_harm():
+    energies = np.linspace(LARGE_LEVELS[0], 8, 50) + 0.3j
+    space = np.linalg.qr(np.random.default_rng(0).normal(size=(len(LARGE_LEVELS), 2)))[0]
+    chain = qj.tridiagonalize(scipy.sparse.diags_array(LARGE_LEVELS), space, energies=energies)
+    assert not chain._run.orthogonal
+    green = np.einsum("ni,en,nj->eij", space, 1 / (energies[:, None] - LARGE_LEVELS), space)
+    exact = energies[:, None, None] * np.eye(2) - np.linalg.inv(green)
+    np.testing.assert_allclose(qj.qbox(chain, energies), exact, atol=1e-8)
+
+
 def test_energies_that_are_out_of_reach_are_reported():
     with pytest.warns(qj.ConvergenceWarning, match="Q has not converged at depth 20"):
         qj.tridiagonalize(MEDIUM, [0, 1], 20, energies=[9 + 0.01j])
@@ -41,6 +52,7 @@ def test_extending_equals_going_on():
     np.testing.assert_array_equal(extended.coupling, qj.tridiagonalize(MEDIUM, [0, 1], 30).coupling)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("space", [None, [0, 5]])
 @pytest.mark.parametrize(("matrix", "levels"), [(MEDIUM, MEDIUM_LEVELS), (LARGE, LARGE_LEVELS)])
 def test_a_second_pass_gives_the_states_and_no_ghosts(matrix, levels, space):

@@ -65,6 +65,7 @@ def test_states_in_the_middle_of_the_spectrum():
     assert_allclose(result.matrix, exact_effective(dense, rows, numbers), atol=1e-9)
 
 
+@pytest.mark.optimised
 def test_a_model_starts_in_the_rows_near_p():
     """Without anharmonicity or counter-rotating terms, one quantum moves by the 9 x 9 matrix."""
     frequencies = 5 + np.array([0, 1.4, 0.1, 1.3, -0.1, 1.5, 0.2, 1.6, 0.3])
@@ -116,6 +117,7 @@ def test_a_misleading_start_does_not_change_the_answer():
     assert_allclose(lowest, np.linalg.eigvalsh(expected)[:1], atol=1e-10)
 
 
+@pytest.mark.optimised
 def test_vmap_needs_no_depth():
     matrix, expected = oscillators(SMALL)
     H = as_operator(matrix, host=False)

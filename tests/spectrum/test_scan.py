@@ -23,6 +23,7 @@ def assert_branches(F, dF, truth):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.optimised
 def test_every_distance_from_poles_and_levels(chain, method):
     result = qj.scan(chain, paper().energies, method=method)
     assert_branches(result.F, result.dF, paper())
