@@ -1,5 +1,6 @@
 from . import models as models
 from . import nuclear as nuclear
+from . import ops as ops
 from . import plot as plot
 from .boxes.green import green as green
 from .boxes.green import qbox_error as qbox_error
@@ -28,6 +29,7 @@ from .errors import IntruderWarning as IntruderWarning
 from .errors import MemoryLimitError as MemoryLimitError
 from .errors import QBoxWarning as QBoxWarning
 from .io.matrices import load as load
+from .manybody.space import Space as Space
 from .operators.operator import Operator as Operator
 from .spectrum.count import count_levels as count_levels
 from .spectrum.minimize import Root as Root

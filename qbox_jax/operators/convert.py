@@ -74,7 +74,7 @@ def check_hamiltonian(matrix: Any, hermitian: bool = True) -> Any:
     if is_remote(matrix):
         return Operator(_matmul, _side(matrix.shape), matrix, floating(matrix.dtype))
     if isinstance(matrix, Operator):
-        return matrix
+        return matrix._checked(hermitian)
     if is_linear_operator(matrix):
         return linear_operator(matrix, _side(matrix.shape))
     if isinstance(matrix, sparse.JAXSparse):

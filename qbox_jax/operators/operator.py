@@ -75,6 +75,10 @@ class Operator:
     def _multiply(self, block: Array) -> Array:
         return _apply(self, block)
 
+    def _checked(self, hermitian: bool) -> Self:
+        """Raise if it is known, with no product, to be unfit as a square or a Hermitian matrix."""
+        return self
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}(size={self.size}, dtype={self.dtype})"
 

@@ -1,0 +1,1 @@
+"""Many-body operators: sites, expressions, sectors, and their matrix-free product."""

@@ -1,0 +1,194 @@
+"""The operators on one site, from which expressions are made. Sites are counted from 0."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import is_traced, numeric, one_of, whole_number
+from ..errors import InputError
+from .expression import Expression, Factor, Matrix, elements
+
+
+def _single(name: str, site: int, spin: str | None = None, matrix: Any = None) -> Expression:
+    if type(site) is not int or site < 0:
+        site = whole_number(site, f"the site of {name}")
+    if spin is not None:
+        one_of(spin, ("up", "down"), f"the spin of {name}")
+    return Expression({((Factor(name, site, spin, matrix),), ()): 1 + 0j})
+
+
+def Sx(i: int) -> Expression:
+    """The x component of the spin of a `Spin` or a `Fermion`: for spin 1/2, half a Pauli matrix.
+
+    Args:
+        i: the site.
+
+    Returns:
+        An expression, in units of hbar.
+
+    >>> qj.ops.Sx(0) * qj.ops.Sx(1)
+    Sx(0) Sx(1)
+    """
+    return _single("Sx", i)
+
+
+def Sy(i: int) -> Expression:
+    """The y component of the spin of a `Spin` or a `Fermion`.
+
+    Args:
+        i: the site.
+
+    Returns:
+        An expression, in units of hbar.
+
+    >>> 2 * qj.ops.Sy(0)
+    2 Sy(0)
+    """
+    return _single("Sy", i)
+
+
+def Sz(i: int) -> Expression:
+    """The z component of the spin of a `Spin` or a `Fermion`.
+
+    Args:
+        i: the site.
+
+    Returns:
+        An expression, in units of hbar.
+
+    >>> sum(qj.ops.Sz(i) for i in range(3))
+    Sz(0) + Sz(1) + Sz(2)
+    """
+    return _single("Sz", i)
+
+
+def Sp(i: int) -> Expression:
+    """Sx + i Sy, which raises the spin of a `Spin` or a `Fermion`.
+
+    Args:
+        i: the site.
+
+    Returns:
+        An expression, in units of hbar.
+
+    >>> qj.ops.Sp(0).dag
+    Sm(0)
+    """
+    return _single("Sp", i)
+
+
+def Sm(i: int) -> Expression:
+    """Sx - i Sy, which lowers the spin of a `Spin` or a `Fermion`.
+
+    Args:
+        i: the site.
+
+    Returns:
+        An expression, in units of hbar.
+
+    >>> qj.ops.Sp(0) * qj.ops.Sm(1) / 2
+    0.5 Sp(0) Sm(1)
+    """
+    return _single("Sm", i)
+
+
+def c(i: int, spin: str | None = None) -> Expression:
+    """Annihilates a fermion. It anticommutes with those of all other sites.
+
+    Args:
+        i: the site.
+        spin: ``"up"`` or ``"down"`` for a `Fermion`; none for a `SpinlessFermion`.
+
+    Returns:
+        An expression.
+
+    >>> qj.ops.c(0, "up").dag
+    cdag(0, up)
+    """
+    return _single("c", i, spin)
+
+
+def cdag(i: int, spin: str | None = None) -> Expression:
+    """Creates a fermion.
+
+    Args:
+        i: the site.
+        spin: ``"up"`` or ``"down"`` for a `Fermion`; none for a `SpinlessFermion`.
+
+    Returns:
+        An expression.
+
+    >>> -qj.ops.cdag(0) * qj.ops.c(1)
+    -cdag(0) c(1)
+    """
+    return _single("cdag", i, spin)
+
+
+def a(i: int) -> Expression:
+    """Annihilates a quantum of a `Boson`.
+
+    Args:
+        i: the site.
+
+    Returns:
+        An expression.
+
+    >>> qj.ops.a(0) + qj.ops.a(0).dag
+    a(0) + adag(0)
+    """
+    return _single("a", i)
+
+
+def adag(i: int) -> Expression:
+    """Creates a quantum of a `Boson`, and gives zero on its highest level.
+
+    Args:
+        i: the site.
+
+    Returns:
+        An expression.
+
+    >>> qj.ops.adag(0) ** 2
+    adag(0) adag(0)
+    """
+    return _single("adag", i)
+
+
+def n(i: int, spin: str | None = None) -> Expression:
+    """The number of fermions or bosons on a site, or the number of the level of a `Level`.
+
+    Args:
+        i: the site.
+        spin: for a `Fermion`, ``"up"`` or ``"down"``; by default both.
+
+    Returns:
+        An expression.
+
+    >>> 4 * qj.ops.n(0, "up") * qj.ops.n(0, "down")
+    4 n(0, up) n(0, down)
+    """
+    return _single("n", i, spin)
+
+
+def local(i: int, matrix: Any) -> Expression:
+    """Any matrix on a site of any kind. It commutes with the `local` of every other site.
+
+    Args:
+        i: the site.
+        matrix: shape (levels, levels), in the order of the site's levels. It may be traced.
+
+    Returns:
+        An expression.
+
+    >>> space = qj.Space([qj.ops.Level(2)] * 2)
+    >>> space.operator(qj.ops.local(0, np.diag([0.0, 5.0]))).diagonal()
+    array([0., 0., 5., 5.])
+    """
+    matrix = numeric(matrix.toarray() if hasattr(matrix, "toarray") else matrix, "a local matrix")
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise InputError(f"a local matrix must be square, but has shape {matrix.shape}")
+    if not is_traced(matrix):
+        return _single("local", i, None, Matrix.of(matrix))
+    places = np.arange(matrix.size).reshape(matrix.shape)
+    units = (_single("element", i, None, Matrix.of(places == k)) for k in range(matrix.size))
+    return Expression({}, tuple(x * unit for x, unit in zip(elements(matrix), units, strict=True)))

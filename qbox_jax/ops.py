@@ -1,0 +1,25 @@
+"""The language of many-body operators: kinds of site, and the operators on them."""
+
+from .manybody.expression import Expression
+from .manybody.factors import Sm, Sp, Sx, Sy, Sz, a, adag, c, cdag, local, n
+from .manybody.sites import Boson, Fermion, Level, Spin, SpinlessFermion
+
+__all__ = [
+    "Boson",
+    "Expression",
+    "Fermion",
+    "Level",
+    "Sm",
+    "Sp",
+    "Spin",
+    "SpinlessFermion",
+    "Sx",
+    "Sy",
+    "Sz",
+    "a",
+    "adag",
+    "c",
+    "cdag",
+    "local",
+    "n",
+]
