@@ -91,7 +91,8 @@ def default_limit(H):
 
 def test_the_default_limit_on_a_host(host):
     assert memory_limit(None, 1e6, "") == 2.5e9
-    assert memory_limit(None, 5e9, "") == 10e9
+    assert memory_limit(None, 2e9, "") == 4e9
+    assert memory_limit(None, 5e9, "") == 7.5e9
     host("0::/", {V2: 10**9})
     assert memory_limit(None, 1e6, "") == 0.8e9
 

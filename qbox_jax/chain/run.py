@@ -29,7 +29,14 @@ from .chain_file import Members, read_chain_file, write_chain_file
 from .checkpoint import Checkpoint, require_one_process
 from .krylov import KrylovState, replay, step
 from .ritz import Ritz, norms, of_chain
-from .snapshot import Snapshot, difference, from_members, identity_members, vector_members
+from .snapshot import (
+    FROM_THE_START,
+    Snapshot,
+    difference,
+    from_members,
+    identity_members,
+    vector_members,
+)
 
 T = TypeVar("T")
 
@@ -58,7 +65,8 @@ class LanczosRun:
         self.problem, self.space = problem, space
         self._checkpoint = Checkpoint(problem.resource("checkpoint"))
         self.layout = problem.layout
-        self.capacity = self.reserve(states) // space.dimension
+        # If any block is kept, so are the two from which a second pass would go on.
+        self.capacity = max(self.reserve(states) // space.dimension - 2, 0)
         self.scales, self.reorthogonalises = problem.scales, True
         self.state, self.replay_from, self.kept = Snapshot(self._origin(), None, 0)
         self._checkpoint.resume(self._resume)
@@ -145,7 +153,7 @@ class LanczosRun:
             keep = self.replay_from is None and self.depth + 1 < self.capacity
             keep &= self.reorthogonalises or not self.state.repeat
             if not keep and self.replay_from is None:
-                self.replay_from = self.state._replace(sketch=None)
+                self.replay_from = self.state._replace(sketch=None) if self.kept else FROM_THE_START
             state = step(self.state, self.layout, self.scales.width, self.problem.tol, keep=keep)
             self.state, self.kept = state, self.kept + keep
             yield
@@ -158,10 +166,13 @@ class LanczosRun:
         total = self.layout.zeros(rest.shape[1])
         with running(self.problem) as show:
             panels = self.panels(chain.depth + 1)
-            while len(rest) and (group := tuple(itertools.islice(panels, PANELS_AT_ONCE))):
+            # A second pass holds two blocks anyway.
+            at_once = PANELS_AT_ONCE if self.replay_from is None else 2
+            while len(rest) and (group := tuple(itertools.islice(panels, at_once))):
                 columns = sum(panel.shape[1] for panel in group)
                 part = np.pad(rest[:columns], ((0, max(columns - len(rest), 0)), (0, 0)))
                 total, rest = jax.block_until_ready(accumulate(total, group, part)), rest[columns:]
+                del group
                 show("states", 1 - len(rest) / len(live))
         return total
 
@@ -169,6 +180,8 @@ class LanczosRun:
         """At least so many blocks of the basis, in a second pass for those not kept."""
         yield from self.state.panels
         state = self.replay_from
+        if state is FROM_THE_START:
+            state = self._origin()._replace(sketch=None)
         if state is not None and len(state.diagonal) < self.kept:
             self.reserve(0, min(blocks, self.kept), "rebuilding the basis of a saved chain")
         while state is not None and len(state.diagonal) < blocks:
@@ -243,5 +256,5 @@ class LanczosRun:
         self.reserve(0, kept, f"{path}: restoring this {what}")
         # Deflation depends on these two, which another device would round otherwise.
         self.scales = Scales(float(saved["first_scale"]), float(saved["width"]))
-        self.state, self.replay_from, self.kept = from_members(saved, self.layout, self._origin())
+        self.state, self.replay_from, self.kept = from_members(saved, self.layout)
         self.layout.products += steps * self.space.dimension

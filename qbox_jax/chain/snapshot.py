@@ -13,6 +13,9 @@ from ..operators.problem import Problem
 from .chain_file import Members
 from .krylov import KrylovState
 
+FROM_THE_START = KrylovState((), (), 0.0, np.empty(0), np.empty(0), (), None)
+"""A second pass that begins at P. Its vectors are made again then, to save their memory."""
+
 
 class Snapshot(NamedTuple):
     """Where a run stands.
@@ -86,7 +89,7 @@ def vector_members(snapshot: Snapshot, layout: Layout, *, basis: bool) -> Iterat
         yield "fork_current", layout.trim(start.current)
 
 
-def from_members(saved: Members, layout: Layout, origin: KrylovState) -> Snapshot:
+def from_members(saved: Members, layout: Layout) -> Snapshot:
     """The inverse of `vector_members`. It empties ``saved`` as it goes, to save memory."""
 
     def place(name: str) -> Array:
@@ -105,7 +108,7 @@ def from_members(saved: Members, layout: Layout, origin: KrylovState) -> Snapsho
         bool(saved["repeat"]),
     )
     if not count or kept == len(diagonal):
-        return Snapshot(state, None if count else origin, kept)
+        return Snapshot(state, None if count else FROM_THE_START, kept)
     vectors = place("fork_previous"), place("fork_current"), state.panels, None
     start = KrylovState(diagonal[:kept], coupling[:kept], float(saved["fork_scale"]), *vectors)
     return Snapshot(state, start, kept)

@@ -12,7 +12,7 @@ from ..devices import current_device, device_memory, host_memory
 from ..errors import InputError, MemoryLimitError
 from ..sizes import DEFAULT_MEMORY, USABLE_MEMORY
 
-_WORKING_BLOCKS = 8  # P, two Lanczos blocks, their copies for a second pass, and temporaries
+_WORKING_BLOCKS = 6  # two Lanczos blocks, two more in a second pass, a product and a temporary
 _WORKING_STATES = 3
 _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
@@ -90,7 +90,8 @@ def memory_limit(memory: Any, needed: float, job: str, device: DeviceBytes | Non
         total, on_accelerator = device or DeviceBytes.of(current_device())
         most = USABLE_MEMORY * total
         source = f"this {'device' if on_accelerator else 'machine'} can spare"
-        limit = most if on_accelerator else min(most, max(DEFAULT_MEMORY, 2 * needed))
+        ample = needed + min(needed, DEFAULT_MEMORY)
+        limit = most if on_accelerator else min(most, max(DEFAULT_MEMORY, ample))
     else:
         limit = most = to_bytes(memory)
         source = "the memory limit is"
