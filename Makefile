@@ -2,8 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 NOTEBOOKS := $(wildcard notebooks/*.ipynb)
+KERNEL := $(wildcard kernel/*.cpp kernel/*.h)
+CMAKE := CMAKE_GENERATOR="Unix Makefiles" PATH="$(abspath $(BIN)):$$PATH" cmake
+CONFIGURE := -S kernel --log-level=WARNING -DPython_EXECUTABLE="$(abspath $(BIN))/python" \
+	-DCMAKE_COMPILE_WARNING_AS_ERROR=ON
 
-.PHONY: demo test optimised peers lint docs notebooks $(NOTEBOOKS)
+.PHONY: demo test optimised peers lint kernel sanitise docs notebooks $(NOTEBOOKS)
 
 demo: $(VENV)/.package
 	$(BIN)/qbox-jax paper
@@ -27,6 +31,20 @@ lint: $(VENV)/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(KERNEL)
+
+# Rebuilds the kernel in place with warnings as errors. It installs nothing, so it is quick.
+kernel:
+	$(CMAKE) $(CONFIGURE) -B build/kernel
+	$(CMAKE) --build build/kernel --parallel 2 -- -s
+
+# Python is not built with the sanitisers, so their library is loaded first, and leaks are ignored.
+sanitise:
+	$(CMAKE) $(CONFIGURE) -B build/sanitised -DQBOX_SANITISE=ON
+	$(CMAKE) --build build/sanitised --parallel 2 -- -s
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0 QBOX_JAX_KERNEL="$$(ls build/sanitised/*.so | head -n 1)" \
+	$(BIN)/python -m pytest -q --capture=sys -m kernel tests/manybody
 
 docs: $(VENV)/.tools
 	$(BIN)/mkdocs build --strict
@@ -39,7 +57,7 @@ $(NOTEBOOKS): $(VENV)/.tools
 
 $(VENV)/.tools: EXTRAS = [test,lint,docs]
 $(VENV)/.peers: EXTRAS = [peers]
-$(VENV)/.package $(VENV)/.tools $(VENV)/.peers: pyproject.toml
+$(VENV)/.package $(VENV)/.tools $(VENV)/.peers: pyproject.toml kernel/CMakeLists.txt $(KERNEL)
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: try make PYTHON=python3.11")'
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e '.$(EXTRAS)'

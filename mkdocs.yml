@@ -14,6 +14,7 @@ nav:
   - Nuclei: nuclei.md
   - Large problems: large.md
   - Devices and precision: devices.md
+  - The compiled kernel: kernel.md
   - Commands: commands.md
   - Files: formats.md
   - API: api.md

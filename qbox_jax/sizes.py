@@ -167,3 +167,6 @@ WORKING_MATRICES = 48
 derivatives. A stable frame holds twice as many."""
 WORKING_FACTORS = 4
 """The numbers that the pole sum holds for each energy and pole, with two derivatives."""
+
+KERNEL_NOTE_ROWS = 100_000
+"""From this size the want of the compiled kernel costs seconds, and a warning says so."""

@@ -65,6 +65,7 @@ def doctor(device: str | None, as_json: bool) -> None:
         ],
         "device": _name(chosen),
         "host_memory": host_memory(),
+        "kernel": _kernel(),
         "precision": precision,
         "tolerance": TOLERANCES[precision],
     }
@@ -72,6 +73,7 @@ def doctor(device: str | None, as_json: bool) -> None:
         for table in _machine_tables(report):
             print_table(table)
             click.echo()
+        click.echo(printable(_kernel_line(report["kernel"])) + "\n")
     cpu = cpus[0] if cpus and chosen.platform != "cpu" else None
     with working("Checking"):
         results = [_run(check, chosen, cpu, report["tolerance"]) for check in checks()]
@@ -114,6 +116,25 @@ def _versions() -> dict[str, str]:
     versions |= {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")}
     plugins = (entry.dist for entry in metadata.entry_points(group="jax_plugins"))
     return versions | {plugin.name: plugin.version for plugin in plugins if plugin is not None}
+
+
+def _kernel() -> dict[str, Any]:
+    from ..manybody import kernel
+
+    library = kernel.library()
+    return {
+        "instruction_set": library and library.name,
+        "threads": library and library.threads,
+        "absence": kernel.absence(),
+    }
+
+
+def _kernel_line(report: dict[str, Any]) -> str:
+    from ..manybody.kernel import LOSS
+
+    if report["absence"]:
+        return f"The compiled kernel is not in use: {report['absence']}. {LOSS}."
+    return f"Compiled kernel: {report['instruction_set']}, threads: {report['threads']}"
 
 
 def _run(

@@ -1,0 +1,182 @@
+"""The compiled library: finding it, and calling it from NumPy and from XLA.
+
+Its sources are in ``kernel/``. ``QBOX_JAX_KERNEL`` is ``off``, or the path of another build.
+"""
+
+import ctypes
+import functools
+import hashlib
+import itertools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..arrays import warn
+from ..errors import InputError, QBoxWarning
+from ..sizes import KERNEL_NOTE_ROWS
+
+FOLDER = Path(__file__).parent
+_SOURCES = FOLDER.parents[1] / "kernel"  # only in a checkout
+
+LOSS = "On a CPU, products of lattice models, nuclei and molecules take several times as long"
+
+_MOST_AXES = 5
+_TYPE_CODES = {  # as XLA numbers them
+    np.dtype(name): code
+    for name, code in zip(
+        ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8", "c8", "c16"],
+        [1, 2, 3, 4, 5, 6, 7, 8, 9, 11, 12, 15, 18],
+        strict=True,
+    )
+}
+_ALIGNMENT = 64
+"""Bytes. JAX adopts an array that is aligned so without a copy."""
+
+_serial = itertools.count()
+
+
+class Library:
+    """One build of the kernel."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._serial = path, next(_serial)
+        self._library = ctypes.CDLL(str(path))
+        self._registered: set[str] = set()
+        self.set_threads(_default_threads())
+
+    @property
+    def name(self) -> str:
+        """The instruction set that it was built for."""
+        return self.path.stem.removeprefix("kernel_")
+
+    def set_threads(self, threads: int) -> None:
+        self.threads = threads
+        self._library.qbox_set_threads(threads)
+
+    def text(self, name: str) -> str:
+        return self._function(name)().decode()
+
+    def call(
+        self, name: str, shape: tuple[int, ...], dtype: Any, arrays: Sequence[Any]
+    ) -> np.ndarray:
+        """Run a kernel at once on arrays in the host's memory. Its result has this shape."""
+        held = [np.asarray(array, order="C") for array in arrays]
+        held = [array if array.flags.aligned else array.copy() for array in held]
+        held.append(_aligned(shape, np.dtype(dtype)))
+        fields: list[int] = []
+        for array in held:
+            fields += array.ctypes.data, _TYPE_CODES[array.dtype], array.ndim
+            fields += (array.shape + (0,) * _MOST_AXES)[:_MOST_AXES]
+        buffers = np.array(fields, np.int64).tobytes()
+        if fault := self._function(name)(buffers, ctypes.c_int64(len(held))):
+            error = MemoryError if b"bad_alloc" in fault else RuntimeError
+            raise error(f"the {name} kernel failed: {fault.decode()}")
+        return held[-1]
+
+    def traced(self, name: str, shape: tuple[int, ...], dtype: Any) -> Callable[..., Any]:
+        """The same kernel as a function of JAX arrays, for a CPU. It has no derivative."""
+        target = f"qbox_{name}_{self._serial}"
+        if name not in self._registered:
+            handler = jax.ffi.pycapsule(getattr(self._library, f"qbox_{name}_xla"))
+            jax.ffi.register_ffi_target(target, handler, platform="cpu")
+            self._registered.add(name)
+        return jax.ffi.ffi_call(target, jax.ShapeDtypeStruct(shape, dtype))
+
+    def _function(self, name: str) -> Any:
+        function = getattr(self._library, f"qbox_{name}")
+        function.restype = ctypes.c_char_p
+        return function
+
+
+_chosen: list[Library | None] = []
+
+
+def library() -> Library | None:
+    """The kernel in use, or None if products run in JAX."""
+    if _chosen:
+        return _chosen[-1]
+    found = _found()
+    return found if isinstance(found, Library) else None
+
+
+def absence() -> str | None:
+    """Why there is no kernel, with the remedy; None if there is one."""
+    found = _found()
+    return None if isinstance(found, Library) else found
+
+
+@contextmanager
+def using(chosen: Library | None) -> Iterator[None]:
+    """Multiply with another build for a while, or with None in JAX. It drops compiled code."""
+    _chosen.append(chosen)
+    jax.clear_caches()
+    try:
+        yield
+    finally:
+        _chosen.pop()
+        jax.clear_caches()
+
+
+def note_absence(rows: int) -> None:
+    """Say once what a large product loses, unless the kernel was turned off on purpose."""
+    if rows >= KERNEL_NOTE_ROWS and not _chosen and not _turned_off():
+        _note()
+
+
+@functools.cache
+def _note() -> None:
+    warn(f"the compiled kernel is not in use: {absence()}. {LOSS}.", QBoxWarning)
+
+
+def _turned_off() -> bool:
+    return os.environ.get("QBOX_JAX_KERNEL", "").lower() in ("off", "0")
+
+
+@functools.cache
+def _found() -> Library | str:
+    """The best library that this processor can run, or the reason why there is none."""
+    if _turned_off():
+        return "QBOX_JAX_KERNEL turns it off"
+    given = os.environ.get("QBOX_JAX_KERNEL")
+    path = Path(given).resolve() if given else FOLDER / "kernel_baseline.so"
+    if not path.is_file():
+        if given:
+            raise InputError(f"QBOX_JAX_KERNEL must be 'off' or a library's path, not {given!r}")
+        return "it was not built; install GCC or Clang, and then this package again"
+    try:
+        found = Library(path)
+        best = path.with_name(f"kernel_{found.text('instruction_set')}.so")
+        if not given and best != path and best.is_file():
+            found = Library(best)
+    except OSError as error:
+        return f"it cannot be loaded ({error}); install this package again"
+    if (_SOURCES / "kernel.h").is_file() and found.text("digest") != _digest(_SOURCES):
+        reason = "it was built from other sources than this checkout's; run `make kernel`"
+        warn(f"the compiled kernel is not in use: {reason}", QBoxWarning)
+        return reason
+    return found
+
+
+def _digest(folder: Path) -> str:
+    sources = sorted([*folder.glob("*.cpp"), *folder.glob("*.h")])
+    digests = "".join(hashlib.sha256(source.read_bytes()).hexdigest() for source in sources)
+    return hashlib.sha256(digests.encode()).hexdigest()
+
+
+def _default_threads() -> int:
+    """``OMP_NUM_THREADS``, which batch systems set; or else the cores that the process may use."""
+    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    if asked.isdecimal() and int(asked):
+        return int(asked)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = functools.reduce(int.__mul__, shape, dtype.itemsize)
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % _ALIGNMENT)
