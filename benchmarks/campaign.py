@@ -136,6 +136,10 @@ def expected(case: Case, core: problems.Core) -> tuple[np.ndarray, np.ndarray, f
         best, second = sorted(volumes, key=volumes.__getitem__, reverse=True)[:2]
         if volumes[second] > 0.9 * volumes[best] or volumes[best] < 0.05:
             return None
+        # The default states are those that no single exchange improves. There may be two such sets.
+        for other in volumes.keys() - {best}:
+            if all(volumes[x] <= volumes[other] for x in volumes if {*x} & {*other}):
+                return None
         functions, top = [problems.coupling(best)], levels[max(best)]
     else:
         numbers = (

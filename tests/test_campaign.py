@@ -24,7 +24,7 @@ def test_no_wrong_value_goes_unflagged(campaign):
     assert len(verdicts["flagged"]) < len(verdicts["right"]) / 50
 
 
-@pytest.mark.parametrize("seed", [229, 1418, 2058])
-def test_the_slopes_of_a_tunnel_splitting(campaign, seed):
+@pytest.mark.parametrize("seed", [229, 1418, 2058, 2801])
+def test_tunnel_splittings_and_their_slopes(campaign, seed):
     verdict, figures = campaign.judge(campaign.case_of(seed)._replace(jit=False))
     assert verdict == "right", figures

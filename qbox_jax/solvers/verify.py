@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, epsilon, kernel, magnitude, namespace
+from ..arrays import Array, epsilon, hermitian_part, kernel, magnitude, namespace
 from ..blocks import dots, gram, lengths, times_in_place
 from ..chain.ritz import degeneracy, norms
 from ..operators.layout import Layout
@@ -122,8 +122,24 @@ def _measure(layout: Layout, solution: Solution, request: Request, image: Any) -
         states, product = (times_in_place(x, rotation) for x in (states, product))
         amplitudes = amplitudes @ rotation
     guesses = pairs.energies.astype(pairs.rounding.dtype)
+    elements = None
+    if xp is np and not request.spanning and not np.diff(pairs.labels).all():
+        elements = np.asarray(gram(states, product)) - np.asarray(gram(states, states)) * guesses
     energies, residuals, overlap = map(xp.asarray, _residuals(product, states, guesses))
+    if elements is not None:
+        energies = _split(energies, elements, pairs.labels)
     return _Measured(energies, states, amplitudes.astype(states.dtype), residuals, overlap)
+
+
+def _split(energies: Array, elements: Array, labels: Array) -> Array:
+    """The levels of H within each multiplet, which the solver's rounding may have merged."""
+    energies = np.array(energies)
+    for label in np.unique(labels[1:][np.diff(labels) == 0]):
+        same = np.flatnonzero(labels == label)
+        centre, block = energies[same].mean(), hermitian_part(elements[np.ix_(same, same)])
+        block[np.diag_indices(len(same))] = energies[same] - centre
+        energies[same[np.argsort(energies[same])]] = centre + np.linalg.eigvalsh(block)
+    return energies
 
 
 def _spacings(solution: Solution, rounding: Array) -> tuple[Array, Array]:
