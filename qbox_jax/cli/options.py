@@ -38,7 +38,7 @@ def _ordered(
 
 def matrix_file(command: Callable[..., None]) -> Callable[..., None]:
     """FILE, --triangle and --key, which are the arguments of `qbox_jax.load`."""
-    command = click.option("--key", metavar="NAME", help="The array of an .npz or .mat file.")(
+    command = click.option("--key", metavar="NAME", help="The array, if FILE holds several.")(
         command
     )
     command = click.option(

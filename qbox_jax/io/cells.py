@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 
 from ..errors import InputError
-from .text import NOT_FINITE, parse_scalar, quote
+from .text import NOT_FINITE, UNSIGNED, parse_scalar, quote
 
 Line = tuple[int, str]
 
@@ -14,7 +14,7 @@ Line = tuple[int, str]
 _ERROR_VALUE = r"#(?:N/A|NV|[A-Z/0]{3,}[!?])(?:$|[\s,;])"
 _COMMENT = re.compile(rf"(?:^|\s)(?!{_ERROR_VALUE})(?:[#%!]|//)")
 _BRACKETED = re.compile(r"(?<!\w)\([^()]*\)")
-_SPACED_IMAGINARY = re.compile(r"(?<=[0-9.]) +([+-]) +(?=[0-9.]+(?:[eEdD][+-]?[0-9]+)?[ij])")
+_SPACED_IMAGINARY = re.compile(rf"(?<=[0-9.`]) +([+-]) +(?={UNSIGNED}\*?[ij])", re.I)
 _PLAIN_ROW = re.compile(r"[0-9eE.+-]*")
 _UNCUT = re.compile(r"[;\t] *[+-]?[0-9]")
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
@@ -124,7 +124,7 @@ def _with_point(cell: str) -> str:
 
 def _split(line: str, separator: str | None) -> list[str]:
     line = line.strip().lstrip("[").rstrip("],; \t")
-    if "i" in line or "j" in line:
+    if "i" in line or "j" in line or "I" in line:
         line = _SPACED_IMAGINARY.sub(r"\1", line)
     if "(" in line:
         # Decoded text holds no zero byte, so one can shield the comma of a Fortran complex number.

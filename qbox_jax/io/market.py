@@ -232,16 +232,18 @@ def _assemble_sparse(
             f"line {line} repeats row {rows[first] + 1}, column {columns[first] + 1}; "
             f"repeated entries ({repeated.sum():,} in all) were added up"
         )
-    if header.symmetry == "general":
-        return matrix
-    # Only the elements that the file leaves out are taken from their mirror images.
+    return matrix if header.symmetry == "general" else mirrored(matrix, header.symmetry, notes)
+
+
+def mirrored(matrix: sp.csr_array, symmetry: str, notes: list[str]) -> sp.csr_array:
+    """Take the elements that a file leaves out, and only those, from their mirror images."""
     mirror = matrix.T.tocsr()
-    mirror.data = _MIRRORS[header.symmetry](mirror.data)
-    listed = sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=header.shape)
+    mirror.data = _MIRRORS[symmetry](mirror.data)
+    listed = sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
     overlap = mirror.multiply(listed)
     if sp.triu(overlap, 1).count_nonzero():
         notes.append(
-            f"the banner says {header.symmetry}, but both triangles are listed; "
+            f"the header says {symmetry}, but both triangles are listed; "
             "each element was taken once"
         )
     return matrix + (mirror - overlap)

@@ -4,6 +4,7 @@ Versions 5 to 7 are parsed here: SciPy's compiled reader trusts the type codes a
 and expands compressed variables without a bound.
 """
 
+import functools
 import io
 import struct
 import warnings
@@ -16,8 +17,8 @@ import scipy.io
 import scipy.sparse as sp
 
 from ..errors import InputError
+from .catalogue import Stored, Wanted
 from .limits import check_expansion, check_shape
-from .numpy_files import choose
 from .source import damage_in
 from .sparse import Matrix, build_sparse
 
@@ -34,7 +35,7 @@ _TYPES = {
     13: "u8",
 }
 _MATRIX, _COMPRESSED = 14, 15
-_SPARSE_CLASS, _LAST_NUMERIC_CLASS = 5, 15
+_STRUCT_CLASS, _SPARSE_CLASS, _LAST_NUMERIC_CLASS = 2, 5, 15
 _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
 _HEAD = 1024  # holds the flags, shape and name of a variable
 
@@ -50,30 +51,63 @@ def is_mat(head: bytes) -> bool:
     return head[124:128] in (b"\0\1IM", b"\1\0MI", b"\0\2IM", b"\2\0MI") or _is_version_4(head)
 
 
-def read_mat(content: bytes, key: str | None) -> Matrix:
-    """The only numeric variable of a .mat file, or the one named `key`."""
+def read_mat(content: bytes, wanted: Wanted) -> Matrix:
+    """One numeric variable of a .mat file. Structs are opened if no variable will do."""
     with damage_in("the .mat file"):
         if _is_version_4(content):
-            return _read_version_4(content, key)
+            return _read_version_4(content, wanted)
         if b"\2" in content[124:126]:
-            raise InputError("MATLAB's version 7.3 (HDF5) is not read; save the matrix with -v7")
+            raise InputError("this MATLAB 7.3 file is damaged: no HDF5 data follow its header")
         order = "<" if content[126:128] == b"IM" else ">"
-        variables = {}
-        for element in _elements(memoryview(content)[128:], order):
-            if len(element.data) < element.size:
-                raise InputError("the .mat file is truncated")
-            head = _variable(element, order, _HEAD)
-            parts = _elements(head.data, order)
-            if head.kind != _MATRIX or not head.size:
-                continue
-            if _SPARSE_CLASS <= int(_numbers(next(parts), order)[0]) & 0xFF <= _LAST_NUMERIC_CLASS:
-                shape, name = tuple(_numbers(next(parts), order).tolist()), bytes(next(parts).data)
-                if name:  # the workspace of function handles has none
-                    variables[name.decode("latin-1")] = element, head.size, shape
-        element, size, shape = variables[choose(variables, key)]
-        check_shape(shape)
-        check_expansion(element.size, size)
-        return _read_variable(_variable(element, order, size + 8, whole=True).data, shape, order)
+        variables = list(_elements(memoryview(content)[128:], order))
+        arrays, structs = _contents(variables, order)
+        fitting = any(wanted.fits(array.shape) for array in arrays.values())
+        if not (fitting if wanted.key is None else wanted.key in arrays):
+            unpacked = 0
+            while structs:
+                name, element, size = structs.pop(0)
+                unpacked += size * (element.kind == _COMPRESSED)
+                check_expansion(len(content), unpacked)
+                fields, inner = _fields(name, _variable(element, order, size + 8, True), order)
+                arrays, structs = arrays | fields, structs + inner
+        return wanted.read(arrays)
+
+
+_Contents = tuple[dict[str, Stored], list[tuple[str, _Element, int]]]
+
+
+def _contents(variables: list[_Element], order: str, names: list[str] | None = None) -> _Contents:
+    """The numeric arrays among some variables; and each single struct, with its name and size."""
+    arrays, structs = {}, []
+    for number, element in enumerate(variables):
+        if len(element.data) < element.size:
+            raise InputError("the .mat file is truncated")
+        head = _variable(element, order, _HEAD)
+        if head.kind != _MATRIX or not head.size:
+            continue
+        parts = _elements(head.data, order)
+        kind = int(_numbers(next(parts), order)[0]) & 0xFF
+        if kind != _STRUCT_CLASS and not _SPARSE_CLASS <= kind <= _LAST_NUMERIC_CLASS:
+            continue
+        shape = tuple(_numbers(next(parts), order).tolist())
+        name = names[number] if names else bytes(next(parts).data).decode("latin-1")
+        if kind == _STRUCT_CLASS:
+            structs += [(name, element, head.size)] * (shape == (1, 1))
+        elif name:  # the workspace of function handles has none
+            arrays[name] = Stored(shape, functools.partial(_read, element, head.size, shape, order))
+    return arrays, structs
+
+
+def _fields(name: str, struct: _Element, order: str) -> _Contents:
+    _, _, _, width, packed, *fields = _elements(struct.data, order)
+    names = np.frombuffer(packed.data, f"S{max(_numbers(width, order)[0], 1)}")
+    return _contents(fields, order, [f"{name}.{field.decode('latin-1')}" for field in names])
+
+
+def _read(element: _Element, size: int, shape: tuple[int, ...], order: str) -> Matrix:
+    check_shape(shape)
+    check_expansion(element.size, size)
+    return _read_variable(_variable(element, order, size + 8, whole=True).data, shape, order)
 
 
 def _elements(data: memoryview, order: str) -> Iterator[_Element]:
@@ -136,10 +170,10 @@ def _is_version_4(head: bytes) -> bool:
     return False
 
 
-def _read_version_4(content: bytes, key: str | None) -> Matrix:
+def _read_version_4(content: bytes, wanted: Wanted) -> Matrix:
     with warnings.catch_warnings(action="error"):  # SciPy only warns of data that it garbles
         variables = scipy.io.loadmat(io.BytesIO(content), spmatrix=False)
     numeric = {name: value for name, value in variables.items() if value.dtype.kind in "biufc"}
-    matrix = numeric[choose(numeric, key)]
+    matrix = wanted.read({name: Stored(value.shape, value.copy) for name, value in numeric.items()})
     check_shape(matrix.shape)
     return matrix.tocsr() if sp.issparse(matrix) else matrix

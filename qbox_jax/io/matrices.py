@@ -10,12 +10,18 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from .atomic import atomic_write
+from .catalogue import Wanted
 from .cells import cut_short
+from .harwell_boeing import HEADER, read_harwell_boeing
+from .hdf5 import is_hdf5, read_hdf5
 from .hermitian import make_hermitian, place
-from .interactions import refuse_interaction
+from .lookalikes import refuse_lookalike, refuse_triplets
 from .market import BANNER, read_clean_market, read_market
+from .mathematica import is_mathematica, read_mathematica
 from .matlab import is_mat, read_mat
 from .numpy_files import is_chain_file, read_npy_matrix, read_npz, read_npz_matrix
+from .octave import VARIABLE, read_octave
+from .petsc import is_petsc, read_petsc
 from .source import PathLike, open_source, peek, plain_name, warn
 from .sparse import Matrix, as_double
 from .table import read_table
@@ -25,7 +31,7 @@ __all__ = ["is_chain_file", "load", "read_array", "read_npz", "write_matrix"]
 
 # Offset and first bytes of files that hold matrices in ways that are not read.
 _FOREIGN = {
-    (0, b"\x89HDF"): "an HDF5 file; save the matrix as .npy, .npz or .mtx",
+    (0, b"Octave-1-"): "in Octave's binary format; save the matrix with -v7 or -text",
     (0, b"BZh9"): "compressed with bzip2; unpack it first",
     (0, b"\xfd7zXZ"): "compressed with xz; unpack it first",
     (0, b"\x1f\x8b"): "compressed twice; unpack it first",
@@ -37,15 +43,17 @@ _FOREIGN = {
 
 
 def load(path: PathLike, *, triangle: bool = False, key: str | None = None) -> Matrix:
-    """Read a Hermitian matrix from Matrix Market, .npy, .npz, .mat, plain text or CSV.
+    """Read a Hermitian matrix from a file.
 
-    The format is told from the content, and gzip is undone. A matrix that is Hermitian only to
-    the digits stored is replaced by (H + H^H)/2, with an `InputWarning`.
+    It may be Matrix Market, Harwell-Boeing, .npy, .npz, .mat, HDF5, PETSc binary, Octave's text,
+    a Mathematica list, plain text or CSV. The format is told from the content, and gzip is undone.
+    A matrix that is Hermitian only to the digits stored is replaced by (H + H^H)/2, with an
+    `InputWarning`.
 
     Args:
         path: The file.
         triangle: If the file fills only one triangle, complete the matrix from it.
-        key: The name of the array, for an .npz or .mat file that holds several.
+        key: The name of the array, such as ``"Problem.A"``, if the file holds several matrices.
 
     Returns:
         An exactly Hermitian (n, n) matrix of float64 or complex128: a `scipy.sparse.csr_array`
@@ -102,31 +110,48 @@ def _read(
 ) -> tuple[Matrix, bool]:
     """The finite array in a file, and whether it is already known to be Hermitian."""
     suffix = plain_name(path).suffix.lower()
-    if (matrix := _read_binary(stream, suffix, key)) is not None:
+    wanted = Wanted(key, square)
+    if (matrix := _read_binary(stream, suffix, wanted)) is not None:
         return _finite(matrix), False
-    _refuse_key(key)
-    if clean := read_clean_market(stream):
+    if key is None and (clean := read_clean_market(stream)):
         matrix, hermitian = clean
         return _finite(matrix), hermitian
-    text = decode(stream.read())
+    return _finite(_read_text(decode(stream.read()), suffix, wanted, notes, triangle)), False
+
+
+def _read_text(text: str, suffix: str, wanted: Wanted, notes: list[str], triangle: bool) -> Matrix:
+    head = text[: 1 << 16]
     if cut_short(text):
         notes.append("the last number is shorter than those above it; is the file truncated?")
-    if suffix == ".mtx" or BANNER.search(text[: 1 << 16]):
-        return _finite(read_market(text, notes)), False
-    refuse_interaction(text, suffix)
-    return _finite(read_table(text, notes, square=square, triangle=triangle)), False
+    if not (is_market := BANNER.search(head)) and VARIABLE.search(head):
+        return read_octave(text, wanted, notes)
+    _refuse_key(wanted.key)
+    if not is_market and (header := HEADER.search(head)):
+        return read_harwell_boeing(text, header, notes)
+    if is_market or suffix == ".mtx":
+        return read_market(text, notes)
+    refuse_lookalike(text, suffix)
+    if is_mathematica(text):
+        return read_mathematica(text)
+    if wanted.square:
+        refuse_triplets(text)
+    return read_table(text, notes, square=wanted.square, triangle=triangle)
 
 
-def _read_binary(stream: BinaryIO, suffix: str, key: str | None) -> Matrix | None:
+def _read_binary(stream: BinaryIO, suffix: str, wanted: Wanted) -> Matrix | None:
     """The array in a binary file, or None if the file may be text."""
-    head = peek(stream, 512)
+    head = peek(stream, 4096)
     if head.startswith((b"PK\3\4", b"PK\5\6")):
-        return read_npz_matrix(stream, key)
+        return read_npz_matrix(stream, wanted)
     if head.startswith(b"\x93NUMPY"):
-        _refuse_key(key)
+        _refuse_key(wanted.key)
         return read_npy_matrix(stream)
+    if is_hdf5(head):
+        return read_hdf5(stream, wanted)
+    if is_petsc(head):
+        return read_petsc(stream.read(), wanted)
     if is_mat(head):
-        return read_mat(stream.read(), key)
+        return read_mat(stream.read(), wanted)
     for (offset, signature), description in _FOREIGN.items():
         if head.startswith(signature, offset):
             raise InputError(f"the file is {description}")
@@ -137,7 +162,7 @@ def _read_binary(stream: BinaryIO, suffix: str, key: str | None) -> Matrix | Non
 
 def _refuse_key(key: str | None) -> None:
     if key is not None:
-        raise InputError("key= (--key) applies to .npz and binary .mat files, and this is neither")
+        raise InputError("key= (--key) chooses among named arrays, and this format has none")
 
 
 def _finite(matrix: Matrix) -> Matrix:

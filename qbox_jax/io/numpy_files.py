@@ -1,9 +1,10 @@
 """NumPy's .npy and .npz files. Headers are checked against sizes, and nothing is unpickled."""
 
+import functools
 import io
 import math
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, BinaryIO
 
@@ -11,9 +12,10 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ..errors import InputError
+from .catalogue import Stored, Wanted, with_sparse_matrices
 from .limits import check_expansion, check_shape
 from .source import PathLike, damage_in, open_source, size_of
-from .sparse import Matrix, build_sparse
+from .sparse import Matrix
 from .text import quote
 
 CHAIN_MEMBER = "qbox_jax_chain"
@@ -47,28 +49,17 @@ def read_npy_matrix(stream: BinaryIO) -> np.ndarray:
         return _read_npy(stream, size_of(stream), matrix=True)
 
 
-def read_npz_matrix(stream: BinaryIO, key: str | None) -> Matrix:
-    """The sparse matrix of an .npz file, its only array, or the array named `key`."""
+def read_npz_matrix(stream: BinaryIO, wanted: Wanted) -> Matrix:
+    """One array of an .npz file, or a sparse matrix from its parts."""
     with damage_in("the .npz file"):
         archive = Archive(stream)
         if CHAIN_MEMBER in archive.members:
             raise InputError("this is a saved chain, not a matrix; qj.load_chain reads it")
-        if key is None and {"format", "shape", "data"} <= archive.members.keys():
-            parts = {name: archive.read(name) for name in archive.members}
-            return build_sparse(parts["format"].astype(str).item(), parts)
-        return archive.read(choose(archive.members, key), matrix=True)
-
-
-def choose(names: Collection[str], key: str | None) -> str:
-    """The name of the array to read, among those of one file."""
-    if not names:
-        raise InputError("the file holds no numeric array")
-    listing = ", ".join(map(quote, list(names)[:12])) + (", ..." if len(names) > 12 else "")
-    if key is None and len(names) > 1:
-        raise InputError(f"the file holds several arrays ({listing}); choose one with key= (--key)")
-    if key is not None and key not in names:
-        raise InputError(f"the file holds no numeric array {key!r}, only {listing}")
-    return next(iter(names)) if key is None else key
+        arrays = {
+            name: Stored(archive.shape(name), functools.partial(archive.read, name, matrix=True))
+            for name in archive.members
+        }
+        return wanted.read(with_sparse_matrices(arrays, archive.read))
 
 
 class Archive:
@@ -85,22 +76,36 @@ class Archive:
                 "this zip archive holds no NumPy array; unpack it, or save a spreadsheet as CSV"
             )
 
+    def shape(self, name: str) -> tuple[int, ...]:
+        with self._open(name) as stream:
+            return _header(stream)[0]
+
     def read(self, name: str, matrix: bool = False) -> np.ndarray:
+        size = self.members[name].file_size
+        self._unpacked += size
+        check_expansion(self._size, self._unpacked)
+        with self._open(name) as stream:
+            return _read_npy(stream, size, matrix)
+
+    def _open(self, name: str) -> IO[bytes]:
         member = self.members[name]
         # zipfile unpacks the other methods without any bound on memory.
         if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise InputError(f"{quote(name)} is compressed by a method that NumPy does not write")
-        self._unpacked += member.file_size
-        check_expansion(self._size, self._unpacked)
-        with self._zip.open(member) as stream:
-            return _read_npy(stream, member.file_size, matrix)
+        return self._zip.open(member)
 
 
-def _read_npy(stream: IO[bytes], size: int, matrix: bool) -> np.ndarray:
+def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype, int]:
+    """The shape and type of an array, and where its data begin."""
     head = io.BytesIO(stream.read(1 << 14))
     first_version = npy.read_magic(head) == (1, 0)
     read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
     shape, _, dtype = read_header(head)
+    return shape, dtype, head.tell()
+
+
+def _read_npy(stream: IO[bytes], size: int, matrix: bool) -> np.ndarray:
+    shape, dtype, start = _header(stream)
     if dtype.hasobject:
         raise InputError(
             "the array holds pickled Python objects, which are never loaded; save numbers with "
@@ -108,7 +113,7 @@ def _read_npy(stream: IO[bytes], size: int, matrix: bool) -> np.ndarray:
         )
     if matrix:
         check_shape(shape, math.prod(shape))
-    needed, present = math.prod(shape) * dtype.itemsize, size - head.tell()
+    needed, present = math.prod(shape) * dtype.itemsize, size - start
     if needed != present:
         cause = "the file is truncated" if present < needed else "more data follow the array"
         raise InputError(f"{cause}: shape {shape} takes {needed:,} bytes, not {present:,}")

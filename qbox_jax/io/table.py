@@ -8,7 +8,8 @@ from ..errors import InputError
 from .cells import Cells, Line, content_lines
 from .labels import strip_labels
 
-_ASSIGNMENT = re.compile(r"^\s*\w+\s*=\s*(?=\[)")
+# What may stand before the bracket: a name, and Julia's type of the elements.
+_ASSIGNMENT = re.compile(r"^\s*(?:\w+\s*=\s*)?(?:(?:Complex|Float|Int)[\w{}]*)?(?=\[)")
 _ROW_BREAK = re.compile(r";|\]\s*,?\s*\[")
 # NumPy pads a real part to the width of its column, and always prints the point.
 _PADDED_REAL_PART = re.compile(r"(?<=[0-9.]) +(?=[+-][0-9]+\.[0-9]*(?:e[+-][0-9]+)?j)")

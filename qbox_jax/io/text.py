@@ -37,11 +37,18 @@ _PLAIN |= {
 _NOT_PLAIN = re.compile(f"[{''.join(_PLAIN)}]")
 
 _MANTISSA = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)"
-_UNSIGNED = rf"{_MANTISSA}(?:[edq][+-]?[0-9]+)?"
-_REAL = re.compile(rf"([+-]?{_MANTISSA})(?:[edq]([+-]?[0-9]+))?", re.I)
+# Fortran's letters, Julia's f for single precision, and Mathematica's *^.
+_TIMES_TEN = r"(?:[edqf]|\*\^)"
+_PRECISION = r"(?:``?[0-9.]*)?"  # Mathematica's mark, as in 1.5`20.
+UNSIGNED = rf"{_MANTISSA}{_PRECISION}(?:{_TIMES_TEN}[+-]?[0-9]+)?"
+_REAL = re.compile(  # but 0f7 labels an orbit
+    rf"(?![0-9]+f)([+-]?{_MANTISSA}){_PRECISION}(?:{_TIMES_TEN}([+-]?[0-9]+))?", re.I
+)
 # Fortran drops the letter to make room for a third digit of the exponent.
 _BARE_EXPONENT = re.compile(r"([+-]?[0-9]?\.[0-9]+)([+-][1-3][0-9][0-9])")
-_COMPLEX = re.compile(rf"(?:([+-]?{_UNSIGNED})(?:\+(?=-)|(?=[+-])))?([+-]?{_UNSIGNED})[ij]", re.I)
+_COMPLEX = re.compile(
+    rf"(?:([+-]?{UNSIGNED})(?:\+(?=-)|(?=[+-])))?([+-]?{UNSIGNED})\*?(?:im|[ij])", re.I
+)
 NOT_FINITE = re.compile(r"\(?[+-]?(nan|inf|infinity)([+-].*)?", re.I)
 
 
@@ -84,7 +91,7 @@ def parse_number(token: str) -> float:
 
 
 def parse_scalar(token: str) -> float | complex:
-    """A real number, or a complex one written `1+2j`, `1+2i`, `(1+2j)`, `2i` or `(1,2)`."""
+    """A real number, or a complex one written `1+2j`, `1+2im`, `1+2*I`, `(1+2j)` or `(1,2)`."""
     if token.startswith("(") and token.endswith(")"):
         parts = token[1:-1].split(",")
         if len(parts) == 2:

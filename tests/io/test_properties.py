@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from matrix_files import harwell_boeing, mathematica, octave, petsc
 from numpy.testing import assert_array_equal
 
 from qbox_jax.errors import InputError, InputWarning
@@ -55,6 +56,11 @@ WRITERS = {
     "csv": lambda f, m: np.savetxt(f, m, delimiter=","),
     "spreadsheet": spreadsheet,
     "fortran": fortran,
+    "mat struct": lambda f, m: scipy.io.savemat(f, {"s": {"title": "x", "inner": {"H": m}}}),
+    "petsc": lambda f, m: f.write(petsc(m)),
+    "harwell-boeing": lambda f, m: f.write(harwell_boeing(m).encode()),
+    "octave": lambda f, m: f.write(octave(m).encode()),
+    "mathematica": lambda f, m: f.write(mathematica(m).encode()),
 }
 
 
