@@ -19,9 +19,22 @@ from .shards import over_shards
 
 @over_shards
 def green(chain: BlockChain, E: Any, method: str = "auto", *, fallback: bool = True) -> Array:
-    """G(E) = (E - Q(E))^-1 = P (E - H)^-1 P, with shape ``E.shape + (d, d)``.
+    """G(E) = (E - Q(E))^-1 = P (E - H)^-1 P.
 
-    Q is never formed, so G is accurate at its poles too. The arguments are those of `qbox`.
+    Q is never formed, so G is accurate at its poles too.
+
+    Args:
+        chain: from `tridiagonalize`.
+        E: one energy, or an array of any shape, real or complex, in the unit of H.
+        method, fallback: as in `qbox`.
+
+    Returns:
+        G in the inverse unit of H, of shape ``E.shape + (d, d)``.
+
+    Examples:
+        >>> chain = qj.tridiagonalize(np.array([[0.0, 1.0], [1.0, 2.0]]), [0])  # Q = 1 / (E - 2)
+        >>> print(qj.green(chain, 3.0))
+        [[0.5]]
     """
     chain, carrier = split_tangent(chain)
     extended = cached(chain, "extended", extended_chain)
@@ -46,10 +59,22 @@ def extended_chain(chain: BlockChain, vertex: Array | None = None) -> BlockChain
 
 @over_shards
 def self_energy(chain: BlockChain, E: Any, method: str = "auto", *, fallback: bool = True) -> Array:
-    """Sigma(E) = Q(E) - PHP = PHQ (E - QHQ)^-1 QHP, with shape ``E.shape + (d, d)``.
+    """Sigma(E) = Q(E) - PHP = PHQ (E - QHQ)^-1 QHP.
 
-    PHP is left out, not subtracted, so a weak coupling keeps its digits. The arguments are those
-    of `qbox`.
+    PHP is left out, not subtracted, so a weak coupling keeps its digits.
+
+    Args:
+        chain: from `tridiagonalize`.
+        E: one energy, or an array of any shape, real or complex, in the unit of H.
+        method, fallback: as in `qbox`.
+
+    Returns:
+        Sigma in the unit of H, of shape ``E.shape + (d, d)``.
+
+    Examples:
+        >>> chain = qj.tridiagonalize(np.array([[0.0, 1.0], [1.0, 2.0]]), [0])  # Q = 1 / (E - 2)
+        >>> print(qj.self_energy(chain, 2 + 1j).imag)
+        [[-1.]]
     """
     chain, carrier = split_tangent(chain)
     bare = cached(chain, "without_PHP", _without_PHP)
@@ -69,10 +94,25 @@ def _without_PHP(chain: BlockChain) -> BlockChain:
 def spectral_function(
     chain: BlockChain, energies: Any, eta: Any, method: str = "auto", *, fallback: bool = True
 ) -> Array:
-    """A(E) = (G^H - G) / (2 pi i) at E + i eta: Hermitian, of shape ``energies.shape + (d, d)``.
+    """A(E) = (G^H - G) / (2 pi i) at E + i eta.
 
     Its trace is the density of levels, each counted with its weight in P and broadened to a
-    Lorentzian of half-width ``eta``. The other arguments are those of `qbox`.
+    Lorentzian of half-width ``eta``.
+
+    Args:
+        chain: from `tridiagonalize`.
+        energies: real, of any shape, in the unit of H.
+        eta: the broadening, in the same unit.
+        method, fallback: as in `qbox`.
+
+    Returns:
+        Hermitian matrices in the inverse unit of H, of shape ``energies.shape + (d, d)``.
+
+    Examples:
+        >>> chain = qj.tridiagonalize(np.array([[0.0, 1.0], [1.0, 2.0]]), [0])  # Q = 1 / (E - 2)
+        >>> A = qj.spectral_function(chain, np.linspace(-50, 50, 2001), eta=0.1)
+        >>> print(f"{0.05 * A.real.sum():.2f}")  # the sum rule
+        1.00
     """
     energies = as_energies(energies, split_tangent(chain)[0].scale.dtype)
     if energies.dtype.kind == "c":
@@ -83,12 +123,24 @@ def spectral_function(
 
 @over_shards
 def qbox_error(chain: BlockChain, E: Any) -> Array:
-    """How far ``qbox(chain, E)`` is from the Q box of the whole H: a 2-norm, of shape ``E.shape``.
+    """How far ``qbox(chain, E)`` is from the Q box of the whole H.
 
     With r(E) the amplitude that leaves the end of the chain, it is the bound
     |r(E*)| |r(E)| / |Im E| for complex E. For real E it is only the estimate |r(E)|^2 / |tail|,
     which is too small near a pole that the chain has not found. An allowance for rounding is
     added, and is all that remains for an exhausted chain. The result carries no derivative.
+
+    Args:
+        chain: from `tridiagonalize`.
+        E: one energy, or an array of any shape, real or complex, in the unit of H.
+
+    Returns:
+        A 2-norm in the unit of H, of shape ``E.shape``.
+
+    Examples:
+        >>> chain = qj.tridiagonalize(qj.models.suzuki(), [0, 1])
+        >>> print(qj.qbox_error(chain.truncate(5), 1j) > 1e-3, qj.qbox_error(chain, 1j) < 1e-9)
+        True True
     """
     chain, _ = split_tangent(chain)
     energies = as_energies(E, chain.scale.dtype)

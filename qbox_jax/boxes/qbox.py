@@ -30,7 +30,7 @@ class QBoxDerivatives(NamedTuple):
 
 @over_shards
 def qbox(chain: BlockChain, E: Any, method: str = "auto", *, fallback: bool = True) -> Array:
-    """Q(E) = PHP + PHQ (E - QHQ)^-1 QHP, Eq. (II.16), with shape ``E.shape + (d, d)``.
+    """Q(E) = PHP + PHQ (E - QHQ)^-1 QHP, Eq. (II.16).
 
     Args:
         chain: from `tridiagonalize`. ``chain.truncate(k)`` gives the paper's K_max = k.
@@ -41,6 +41,14 @@ def qbox(chain: BlockChain, E: Any, method: str = "auto", *, fallback: bool = Tr
         fallback: whether an energy at which a recursion loses digits is redone by a stable method.
             Among the poles of Q that is most energies, so compare methods with ``False``: the
             recursion then runs alone, and ``"auto"`` means the continued fraction.
+
+    Returns:
+        Q in the unit of H, of shape ``E.shape + (d, d)``.
+
+    Examples:
+        >>> chain = qj.tridiagonalize(np.array([[0.0, 1.0], [1.0, 2.0]]), [0])  # Q = 1 / (E - 2)
+        >>> print(qj.qbox(chain, 4.0))
+        [[0.5]]
     """
     return _expand(chain, E, 0, method, fallback, "autodiff")[0]
 
@@ -49,13 +57,28 @@ def qbox(chain: BlockChain, E: Any, method: str = "auto", *, fallback: bool = Tr
 def qbox_derivatives(
     chain: BlockChain, E: Any, method: str = "auto", via: str = "autodiff", *, fallback: bool = True
 ) -> QBoxDerivatives:
-    """Q, Q1 and Q2. For higher orders, apply ``jax.jacfwd`` to `qbox`, whose arguments these are.
+    """Q, Q1 and Q2. For higher orders, apply ``jax.jacfwd`` to `qbox`.
 
         Q1 = dQ/dE = -PHQ (E - QHQ)^-2 QHP                  (V.2)
         Q2 = (d^2 Q / dE^2) / 2 = PHQ (E - QHQ)^-3 QHP      (V.6)
 
-    With ``via="appendix"`` the continued fraction is differentiated by Appendix A and the vertex
-    series by Appendix B; ``"auto"`` then means the former. The pole sum has closed forms.
+    Args:
+        chain: from `tridiagonalize`.
+        E: one energy, or an array of any shape, real or complex, in the unit of H.
+        method, fallback: as in `qbox`.
+        via: ``"autodiff"``; or ``"appendix"``, which differentiates the continued fraction by
+            Appendix A and the vertex series by Appendix B. ``method="auto"`` then means the former.
+            The pole sum has closed forms.
+
+    Returns:
+        Q in the unit of H, Q1 with no unit and Q2 in its inverse, each of shape ``E.shape + (d,
+        d)``.
+
+    Examples:
+        >>> chain = qj.tridiagonalize(np.array([[0.0, 1.0], [1.0, 2.0]]), [0])  # Q = 1 / (E - 2)
+        >>> Q, Q1, Q2 = qj.qbox_derivatives(chain, 4.0)
+        >>> print(Q, Q1, Q2)
+        [[0.5]] [[-0.25]] [[0.125]]
     """
     return QBoxDerivatives(*_expand(chain, E, 2, method, fallback, via))
 
@@ -71,7 +94,19 @@ def _expand(
 
 
 def poles(chain: BlockChain) -> Array:
-    """The poles of the Q box, ascending: the levels of QHQ, Eq. (II.20), coupled to P."""
+    """The poles of the Q box, ascending: the levels of QHQ, Eq. (II.20), coupled to P.
+
+    Args:
+        chain: from `tridiagonalize`.
+
+    Returns:
+        Energies, of shape (k,), each as often as it is degenerate.
+
+    Examples:
+        >>> chain = qj.tridiagonalize(np.array([[0.0, 1.0], [1.0, 2.0]]), [0])  # Q = 1 / (E - 2)
+        >>> print(qj.poles(chain))
+        [2.]
+    """
     return poles_of(require_chain(chain)).energies
 
 
@@ -105,6 +140,19 @@ def vertex_series(chain: BlockChain, E: Any) -> VertexSeries:
 
     Term k has a pole at each level of Q_1 + ... + Q_k, which term k + 1 cancels. Near one, the
     terms and the later sums lose digits, and a warning says so; `qbox` is not affected.
+
+    Args:
+        chain: from `tridiagonalize`.
+        E: one energy, or an array of any shape, real or complex, in the unit of H.
+
+    Returns:
+        The vertices, propagators, terms and partial sums, each of shape ``E.shape + (depth, d,
+        d)``.
+
+    Examples:
+        >>> chain = qj.tridiagonalize(np.array([[0.0, 1.0], [1.0, 2.0]]), [0])  # Q = 1 / (E - 2)
+        >>> print(qj.vertex_series(chain, 4.0).partial_sums[-1])
+        [[0.5]]
     """
     energies = as_energies(E, require_chain(chain).scale.dtype)
     series, growth = _series(chain, energies.ravel())

@@ -29,10 +29,22 @@ Formula: TypeAlias = Callable[[Array, Frame, Frame], tuple[T, Array, Array]]
 
 @over_shards
 def zbox(chain: BlockChain, E: Any, method: str = "auto", *, fallback: bool = True) -> Array:
-    """Z(E) = (1 - Q1)^-1 (Q - E Q1), Eq. (V.1), with shape ``E.shape + (d, d)``.
+    """Z(E) = (1 - Q1)^-1 (Q - E Q1), Eq. (V.1).
 
-    The arguments are those of `qbox`. With ``fallback=False`` a recursion's Q goes through this
-    formula as it stands, which loses digits near a pole of Q, and gives NaN very close to one.
+    Args:
+        chain: from `tridiagonalize`.
+        E: one energy, or an array of any shape, real or complex, in the unit of H.
+        method: as in `qbox`.
+        fallback: if false, a recursion's Q goes through this formula as it stands, which loses
+            digits near a pole of Q, and gives NaN very close to one.
+
+    Returns:
+        Z in the unit of H, of shape ``E.shape + (d, d)``. It is finite at the poles of Q.
+
+    Examples:
+        >>> chain = qj.tridiagonalize(np.array([[0.0, 1.0], [1.0, 2.0]]), [0])  # Q = 1 / (E - 2)
+        >>> print(qj.zbox(chain, 2.0))  # at the pole, Z = E
+        [[2.]]
     """
     energies = as_energies(E, require_chain(chain).scale.dtype)
     return evaluate(_value, chain, energies, method, fallback)
@@ -42,7 +54,21 @@ def zbox(chain: BlockChain, E: Any, method: str = "auto", *, fallback: bool = Tr
 def zbox_derivative(
     chain: BlockChain, E: Any, method: str = "auto", *, fallback: bool = True
 ) -> Array:
-    """dZ/dE = 2 (1 - Q1)^-1 Q2 (Z - E), Eq. (V.5). Arguments and shape are those of `zbox`."""
+    """dZ/dE = 2 (1 - Q1)^-1 Q2 (Z - E), Eq. (V.5).
+
+    Args:
+        chain: from `tridiagonalize`.
+        E: one energy, or an array of any shape, real or complex, in the unit of H.
+        method, fallback: as in `zbox`.
+
+    Returns:
+        The derivative, which has no unit, of shape ``E.shape + (d, d)``.
+
+    Examples:
+        >>> chain = qj.tridiagonalize(np.array([[0.0, 1.0], [1.0, 2.0]]), [0])  # Q = 1 / (E - 2)
+        >>> print(qj.zbox_derivative(chain, 2.0))  # 2 at a pole, and 0 at a level
+        [[2.]]
+    """
     energies = as_energies(E, require_chain(chain).scale.dtype)
     return evaluate(_slope, chain, energies, method, fallback)
 

@@ -28,8 +28,17 @@ def load_chain(path: PathLike, H: Any = None, **resources: Unpack[Resources]) ->
         **resources: with H: ``memory``, ``mesh``, ``checkpoint``, ``progress``. The precision is
             that of the file.
 
+    Returns:
+        The chain, with blocks of shape (d, d).
+
     Raises:
         InputError: the file is damaged, is of a newer format, or was made from another H.
+
+    Examples:
+        >>> H = qj.models.suzuki()
+        >>> qj.tridiagonalize(H, [0, 1], depth=10).save("chain.npz")
+        >>> qj.load_chain("chain.npz", H).extend(20).depth
+        20
     """
     if H is None and resources:
         raise InputError(f"{next(iter(resources))}= has no use for a chain that is given no H")

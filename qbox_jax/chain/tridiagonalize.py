@@ -45,6 +45,14 @@ def tridiagonalize(
         energies: stop once Q is accurate at all of these, by the measure of `qbox_error`.
         tol: that accuracy, relative to the width of the spectrum.
         **resources: ``memory``, ``precision``, ``mesh``, ``checkpoint``, ``progress``.
+
+    Returns:
+        The chain: H as blocks of shape (d, d), in its own unit.
+
+    Examples:
+        >>> chain = qj.tridiagonalize(qj.models.suzuki(), [0, 1], depth=10)
+        >>> chain.diagonal.shape, chain.coupling.shape
+        ((11, 2, 2), (10, 2, 2))
     """
     problem = Problem.of(H, model_space, tol, depth, resources)
     assert problem.space is not None

@@ -190,6 +190,15 @@ def effective_hamiltonian(
         depth: the greatest depth to try.
         solver, diagonal, start: as in `solve`.
         **resources: ``memory``, ``precision``, ``mesh``, ``checkpoint``, ``progress``.
+
+    Returns:
+        H_eff in the unit of H, as ``.matrix`` of shape (d, d), with its levels, states and
+        diagnostics.
+
+    Examples:
+        >>> print(qj.effective_hamiltonian(qj.models.suzuki(), [0, 1]).matrix.round(4))
+        [[ 1.3142 -1.2644]
+         [-1.2644  2.0507]]
     """
     ask = functools.partial(Request.of_states, states)
     found = find_states(

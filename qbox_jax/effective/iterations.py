@@ -87,6 +87,14 @@ def iterate(
             default the mean of those levels.
         tol: the residual to reach, relative to the width of the spectrum.
         max_iterations: the most steps to take.
+
+    Returns:
+        The last H_eff, of shape (d, d) and in the unit of H, with the levels after each step.
+
+    Examples:
+        >>> chain = qj.tridiagonalize(qj.models.suzuki(), [0, 1])
+        >>> print(qj.iterate(chain, "krenciglowa_kuo").energies.round(4))
+        [0.3656 2.9994]
     """
     if is_traced(chain, start, tol):
         raise InputError("iterate does not run under jit, vmap or grad: use effective_hamiltonian")

@@ -22,6 +22,11 @@ class Operator:
         size: the dimension n.
         params: any pytree of arrays. Derivatives with respect to H are taken through it.
         dtype: the type of the elements of H, real or complex.
+
+    Examples:
+        >>> H = qj.Operator(lambda levels, block: levels[:, None] * block, 3, jnp.arange(3.0))
+        >>> print(H @ np.ones(3))
+        [0. 1. 2.]
     """
 
     # The block of random vectors that `solve` starts from. Four cost least for each product.

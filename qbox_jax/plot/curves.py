@@ -37,6 +37,13 @@ def scan(
         poles: energies, marked by crosses along the bottom.
         quantity: ``"f"`` or ``"g"`` (on a logarithmic axis), ``"F"`` or ``"dF"``.
         ax: where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> chain = qj.tridiagonalize(qj.models.suzuki(), [0, 1])
+        >>> ax = qj.plot.scan(qj.scan(chain, np.linspace(0, 1, 101)), qj.solve(chain, lowest=1))
     """
     symbol = _SYMBOLS[one_of(quantity, tuple(_SYMBOLS), "quantity")]
     energies = np.ravel(result.energies)
@@ -82,6 +89,15 @@ def convergence(
         name: the level's name on the axis, as Matplotlib text.
         error: draw the distance from `exact` instead, on a logarithmic axis.
         ax: where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> chain = qj.tridiagonalize(qj.models.suzuki(), [0, 1])
+        >>> depths = [10, 20, 30]
+        >>> poles = [qj.poles(chain.truncate(k))[0] for k in depths]
+        >>> ax = qj.plot.convergence(depths, poles, exact=qj.poles(chain)[0], error=True)
     """
     cuts, values = np.asarray(depths), np.asarray(energies)
     if cuts.ndim != 1 or cuts.shape != values.shape:

@@ -22,6 +22,14 @@ def spectral_function(
         values: from `qbox_jax.spectral_function` at these energies, of shape (m, d, d).
         levels: energies, or a `Spectrum`, marked by triangles along the top.
         ax: where to draw; by default a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> chain = qj.tridiagonalize(qj.models.suzuki(), [0, 1])
+        >>> E = np.linspace(0, 10, 201)
+        >>> ax = qj.plot.spectral_function(E, qj.spectral_function(chain, E, eta=0.1))
     """
     grid, matrices = np.asarray(energies), np.asarray(values)
     if grid.ndim != 1 or not grid.size or grid.dtype.kind not in "iuf":

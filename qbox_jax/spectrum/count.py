@@ -18,6 +18,18 @@ def count_levels(chain: BlockChain, E: Any) -> np.ndarray:
     """How many levels lie below each real energy: those that `solve` returns for the chain.
 
     It warns if the chain is too short to know, since the count is then only a lower bound.
+
+    Args:
+        chain: from `tridiagonalize`.
+        E: real energies of any shape, in the unit of H.
+
+    Returns:
+        Integers, of shape ``E.shape``.
+
+    Examples:
+        >>> chain = qj.tridiagonalize(qj.models.suzuki(), [0, 1])
+        >>> print(qj.count_levels(chain, np.array([1.0, 10.0])))
+        [1 4]
     """
     if is_traced(require_chain(chain), E):
         raise InputError("count_levels runs outside jit, vmap and grad")

@@ -86,6 +86,15 @@ def minimize_g(
         tol: converged means |F_k - E| <= tol (b - a), give or take rounding, and |F'_k| < 1/2.
             The parabolic scheme and Newton's go on until rounding stops them.
         repeats: the most repeats to do. The default suits the method.
+
+    Returns:
+        The level in the unit of H, with the history of the search; each field has the shape of the
+        batch of intervals.
+
+    Examples:
+        >>> chain = qj.tridiagonalize(qj.models.suzuki(), [0, 1])
+        >>> print(f"{qj.minimize_g(chain, (0, 1), 0).energy:.10f}")
+        0.3655501520
     """
     precision = require_chain(chain).scale.dtype
     a, b, branch = _batch(interval, branch, chain.dimension, precision)

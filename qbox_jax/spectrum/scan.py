@@ -76,6 +76,15 @@ def scan(
         f0: the energy that makes F_k - E dimensionless in g_k.
         delta: caps the peaks of f_k at 1 / delta^2.
         method, fallback: as in `zbox`.
+
+    Returns:
+        The d branches F (in the unit of H), dF, g and f, each of shape ``energies.shape + (d,)``.
+
+    Examples:
+        >>> chain = qj.tridiagonalize(qj.models.suzuki(), [0, 1])
+        >>> scan = qj.scan(chain, np.linspace(0, 1, 101))
+        >>> print(f"{scan.energies[scan.f[:, 0].argmax()]:.2f}")
+        0.37
     """
     points = as_energies(energies, require_chain(chain).scale.dtype)
     if points.dtype.kind == "c":

@@ -81,8 +81,14 @@ def solve(
         start: an earlier result, or states (n, k), to start from in a sweep.
         **resources: ``memory``, ``precision``, ``mesh``, ``checkpoint``, ``progress``.
 
-    The result is differentiable with respect to H. Under ``jit`` or ``vmap`` give ``lowest``;
-    levels that do not exist are then NaN.
+    Returns:
+        The k levels in the unit of H, with states of shape (n, k). They are differentiable with
+        respect to H. Under ``jit`` or ``vmap`` give ``lowest``; levels that do not exist are then
+        NaN.
+
+    Examples:
+        >>> print(qj.solve(qj.models.suzuki(), lowest=3).energies.round(4))
+        [0.3656 2.9994 5.5779]
     """
     request = Request.of_levels(lowest, window)
     found = find_states(
