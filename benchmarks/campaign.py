@@ -208,8 +208,8 @@ def judge(case: Case) -> tuple[str, str]:
         if (oracle := expected(case, core)) is None:
             return "ill-posed", ""
         right, allowed, span = oracle
-        if case.question in ("slope", "curvature"):  # one that all but vanishes needs no digits
-            allowed = allowed + 1e-20 * abs(core.change[0, 0])
+        if case.question in ("slope", "curvature"):  # an error that moves no level by a rounding
+            allowed = allowed + EPS * abs(core.change[0, 0])
         H, change = core.matrix, core.change
         if case.form == "padded":
             H, change = problems.padded(core, LARGE)
