@@ -47,7 +47,7 @@ sanitise:
 	$(BIN)/python -m pytest -q --capture=sys -m kernel tests/manybody
 
 docs: $(VENV)/.tools
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # With SAVE=--inplace the new outputs are written back.
 notebooks: $(NOTEBOOKS)

@@ -1,24 +1,57 @@
 site_name: qbox-jax
 site_description: Non-perturbative effective Hamiltonians from the Q box and Z box, in JAX
-theme: readthedocs
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy, search.highlight]
+extra_css: [style.css]
+exclude_docs: hooks/
+hooks: [docs/hooks/gallery.py, docs/hooks/maths.py, docs/hooks/reference.py]
+markdown_extensions:
+  - attr_list
+  - md_in_html
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight: {extend_pygments_lang: [{name: py, lang: python}]}
+  - pymdownx.superfences
+  - toc: {permalink: true}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            docstring_section_style: list
+            filters: ["!^_", "!^tree_"]
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
 validation:
   omitted_files: warn
   anchors: warn
 nav:
   - Start: index.md
-  - Choosing a model space: model-space.md
-  - Effective Hamiltonians: effective.md
-  - Solvers: solvers.md
-  - Derivatives: derivatives.md
-  - Models: models.md
-  - Nuclei: nuclei.md
-  - Large problems: large.md
-  - Devices and precision: devices.md
-  - The compiled kernel: kernel.md
-  - Commands: commands.md
-  - Files: formats.md
-  - API: api.md
-  - The method: method.md
-  - Performance: benchmarks.md
-  - Pitfalls: pitfalls.md
-  - Architecture: architecture.md
+  - Guide:
+      - Models: models.md
+      - Choosing a model space: model-space.md
+      - Effective Hamiltonians: effective.md
+      - Derivatives: derivatives.md
+      - Nuclei: nuclei.md
+      - Solvers: solvers.md
+      - Large problems: large.md
+      - Devices and precision: devices.md
+      - Pitfalls: pitfalls.md
+  - Gallery: gallery.md # docs/hooks adds the notebooks
+  - Reference:
+      - API: api.md # and after this, the pages made from the docstrings
+      - Commands: commands.md
+      - Files: formats.md
+  - Background:
+      - The method: method.md
+      - Performance: benchmarks.md
+      - The compiled kernel: kernel.md
+      - Architecture: architecture.md
