@@ -24,7 +24,6 @@ plugins:
             docstring_section_style: list
             filters: ["!^_", "!^tree_"]
             members_order: source
-            merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_root_full_path: false

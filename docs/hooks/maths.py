@@ -12,6 +12,8 @@ _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>'
 def on_page_content(content: str, **_: Any) -> str:
     def rendered(match: re.Match[str]) -> str:
         display = "block" if match[1] == "div" else "inline"
-        return convert(html.unescape(match[2]), display=display)
+        formula = convert(html.unescape(match[2]), display=display)
+        # Unlike TeX, a browser puts space around a bar and a slash.
+        return re.sub(r"<mo([^>]*>&#x000(?:7C|2F);)", r'<mo lspace="0" rspace="0"\1', formula)
 
     return _FORMULA.sub(rendered, content)

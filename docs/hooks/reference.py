@@ -1,6 +1,8 @@
 """A page of the reference for each public module, which mkdocstrings fills from the docstrings."""
 
+import dataclasses
 import inspect
+import re
 from types import ModuleType
 from typing import Any
 
@@ -25,9 +27,17 @@ def on_files(files: Files, config: Any) -> None:
         files.append(File.generated(config, f"reference/{name}.md", content=_page(name, module)))
 
 
+def on_page_content(content: str, **_: Any) -> str:
+    """Markdown takes a bra-ket such as <psi|P|psi> for a tag."""
+    return re.sub(r"<(?=\w[^<>\"=]*\|)", "&lt;", content)
+
+
 def _page(title: str, module: ModuleType) -> str:
     entries = [f"# {title}\n\nThe examples take `qj`, `np`, `jax` and `jnp` as imported.\n"]
     for name in sorted(module.__all__, key=str.lower):
         if callable(member := getattr(module, name)):
-            entries.append(f"::: {member.__module__}.{member.__name__}\n")
+            entries.append(f"::: {member.__module__}.{member.__name__}")
+            # Users read results, and do not make them.
+            is_made = not dataclasses.is_dataclass(member) or module is qj.ops
+            entries.append(f"    options:\n      merge_init_into_class: {is_made}\n")
     return "\n".join(entries)
