@@ -255,7 +255,8 @@ def run(seed: int) -> tuple[Case, str, str, float]:
     return case, *judge(case), time.perf_counter() - start
 
 
-def main(count: int = 10_000, first: int = 0) -> None:
+def main(count: int = 10_500, first: int = 0) -> None:
+    """A few seeds in a hundred are ill-posed, so the default count poses over 10,000 problems."""
     tallies: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     seeds = range(first, first + count)
