@@ -48,7 +48,7 @@ class Product:
         leaves, tree = jax.tree.flatten(tables)
         arrays, rows = (block, values, *leaves), len(block) if rows is None else rows
         library = kernel.library() if block.dtype.name in self.dtypes else None
-        if library is not None and _on_host(arrays):
+        if library is not None and on_host(arrays):
             result = library.call(self.name, (rows, block.shape[1]), block.dtype, arrays)
             if isinstance(block, np.ndarray):
                 return result
@@ -58,7 +58,7 @@ class Product:
         return np.array(product) if known and isinstance(block, np.ndarray) else product
 
 
-def _on_host(arrays: tuple[Array, ...]) -> bool:
+def on_host(arrays: tuple[Array, ...]) -> bool:
     """Whether all are known, and JAX would multiply them on one CPU device."""
     placed = [x for x in arrays if isinstance(x, jax.Array)]
     if any(isinstance(x, jax.core.Tracer) for x in placed):

@@ -1,6 +1,8 @@
 """The product by gathers, in JAX, for any device or mesh; and the elements of single rows."""
 
+import itertools
 import weakref
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,145 +12,161 @@ import scipy.sparse
 from jax import lax
 
 from ..arrays import Array
-from ..sizes import FUSED_SLOTS
+from ..sizes import FUSED_SLOTS, HOST_ROWS
+from .sector import Cut
 from .tables import Tables
 
-_ELEMENTS_AT_ONCE = 2**18
+_ELEMENTS_AT_ONCE = 2**17
 
 
 class Slots(NamedTuple):
-    """Entries of a `Part`, padded to the same number in each row. All have shape (slots, rows)."""
+    """A `Part` as a sum of products of two monomials, with their columns as offsets.
 
-    entries: Array  # padding has the number after the last entry
+    Attributes:
+        entries, offsets: (slots, rows); padding has the number after the last entry.
+        groups: one for each slot.
+        partners, factors: (groups, rows of the other half).
+    """
+
+    entries: Array
     offsets: Array
-    groups: Array | None  # None if all are of group 0
-
-
-class Padded(NamedTuple):
-    """A `Part` with its columns as offsets. Group 0 is apart, since it needs fewer gathers."""
-
-    slots: list[Slots]
-    offsets: Array
+    groups: Array
+    partners: Array
     factors: Array
 
 
-_PADDED: "weakref.WeakKeyDictionary[Tables, list[Padded]]" = weakref.WeakKeyDictionary()
+_SLOTS: "weakref.WeakKeyDictionary[Tables, list[Slots]]" = weakref.WeakKeyDictionary()
 
 
-def _padded(tables: Tables) -> list[Padded]:
-    if tables in _PADDED:
-        return _PADDED[tables]
-    padded, halves = [], (tables.source.left, tables.source.right)
+def _slots(tables: Tables) -> list[Slots]:
+    if tables in _SLOTS:
+        return _SLOTS[tables]
+    found, index, halves = [], _index_type(tables), (tables.source.left, tables.source.right)
     for part, own, other in zip(tables.parts, halves, halves[::-1], strict=True):
-        count, slots = len(part.columns), []
-        rows = np.repeat(np.arange(len(part.starts) - 1), np.diff(part.starts))
-        offsets: np.ndarray = np.append(own.offsets[part.columns], 0).astype(_index_type(tables))
-        groups = np.append(part.groups, 0).astype(np.int32)
-        for plain in True, False:
-            chosen = np.flatnonzero((part.groups == 0) == plain)
-            if len(chosen):
-                place = np.arange(len(chosen)) - np.searchsorted(rows[chosen], rows[chosen])
-                entries = np.full((place.max() + 1, len(part.starts) - 1), count, np.int32)
-                entries[place, rows[chosen]] = chosen
-                slots.append(Slots(entries, offsets[entries], None if plain else groups[entries]))
-        padded.append(
-            Padded(slots, other.offsets[part.partners].astype(offsets.dtype), part.factors)
-        )
-    return _PADDED.setdefault(tables, padded)
+        count, size = len(part.columns), len(part.starts) - 1
+        rows = np.repeat(np.arange(size), np.diff(part.starts))
+        keys = rows * len(part.factors) + part.groups
+        places = np.arange(count) - np.searchsorted(keys, keys)
+        widths = np.zeros(len(part.factors), int)
+        np.maximum.at(widths, part.groups, places + 1)
+        entries = np.full((widths.sum(), size), count, np.int32)
+        entries[(np.cumsum(widths) - widths)[part.groups] + places, rows] = np.arange(count)
+        offsets: np.ndarray = np.append(own.offsets[part.columns], 0).astype(index)[entries]
+        groups = np.repeat(np.arange(len(widths), dtype=np.int32), widths)
+        partners: np.ndarray = other.offsets.astype(index)[part.partners]
+        found.append(Slots(entries, offsets, groups, partners, part.factors))
+    return _SLOTS.setdefault(tables, found)
 
 
 def _index_type(tables: Tables) -> type:
     return np.int32 if max(tables.shape) < 2**30 else np.int64
 
 
-def _at(table: Array, *index: Any) -> Array:
-    if isinstance(table, np.ndarray):
-        return table[index]
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _elements(part: Padded, slot: Slots, own: Array, other: Array) -> tuple[Array, Array]:
-    """The columns and values in the rows of these configurations. The slot's entries are values."""
-    columns, values = _at(slot.offsets, own), _at(slot.entries, own)
-    if slot.groups is None:
-        return columns + _at(part.offsets[0], other), values
-    group = _at(slot.groups, own)
-    return columns + _at(part.offsets, group, other), values * _at(part.factors, group, other)
-
-
-def product(tables: Tables, coefficients: Array, block: Array) -> Array:
-    """From shape (columns of the operator, k) to (its rows, k). Both have one dtype."""
-    places = _configurations(tables)
-    shape = (*jnp.broadcast_shapes(*(x.shape for x in places)), block.shape[1])
-    total: Array = jnp.zeros(shape, block.dtype)
-    block = jnp.asarray(block)
-    for part, padded, (own, other) in zip(
-        tables.parts, _padded(tables), (places, places[::-1]), strict=True
-    ):
-        mixing = part.mixing.tocoo()
-        padded = padded._replace(factors=padded.factors.astype(block.dtype))
-        # Without the barrier the compiler would work out tables as long as a vector.
-        padded, entries, words, weights = lax.optimization_barrier(
-            (padded, mixing.row, mixing.col, mixing.data.astype(block.dtype))
-        )
-        parts = weights * jnp.asarray(coefficients)[words]
-        values = jax.ops.segment_sum(parts, entries, len(part.columns) + 1, indices_are_sorted=True)
-        for slots in padded.slots:
-            slots = slots._replace(entries=_at(values, slots.entries))
-            total = _add_slots(total, block, padded, slots, own, other)
-    return total.reshape(tables.shape[0], block.shape[1])
-
-
-def _add_slots(
-    total: Array, block: Array, part: Padded, slots: Slots, own: Array, other: Array
+def product(
+    tables: Tables,
+    coefficients: Array,
+    block: Array,
+    shards: int = 1,
+    constrain: Callable[[Array], Array] = lambda x: x,
 ) -> Array:
-    def add(total: Array, slot: Slots) -> tuple[Array, None]:
-        columns, values = _elements(part, slot, own, other)
-        # Where the value is zero, the column may lie beyond the end.
-        moved = _at(block, jnp.minimum(columns, len(block) - 1))
-        return total + values[..., None] * moved, None
+    """From shape (columns of the operator, k) to (its rows, k). Both have one dtype.
+
+    The result is worked out in tiles: some rows of one class, times some right configurations.
+    On a mesh, ``constrain`` spreads the first axis of an array over so many ``shards``.
+    """
+    cut, index, width = tables.target, _index_type(tables), block.shape[1]
+    starts: list[np.ndarray] = [
+        np.array(np.append(x.offsets, cut.size), index) for x in (cut.left, cut.right)
+    ]
+    # Without the barriers the compiler would work out tables as long as a vector.
+    left, right, *offsets = lax.optimization_barrier((*_tiles(cut, shards), *starts))
+    places = constrain(left)[:, :, None], constrain(right)[:, None, :]
+    total = constrain(jnp.zeros((*left.shape, right.shape[1], width), block.dtype))
+    for part, slots, (own, other) in zip(
+        tables.parts, _slots(tables), (places, places[::-1]), strict=True
+    ):
+        if len(slots.groups):
+            mixing = part.mixing.tocoo()
+            slots = slots._replace(factors=slots.factors.astype(block.dtype))
+            slots, entries, words, weights = lax.optimization_barrier(
+                (slots, mixing.row, mixing.col, mixing.data.astype(block.dtype))
+            )
+            values = jax.ops.segment_sum(
+                weights * _at(coefficients, words), entries, len(part.columns) + 1, True
+            )
+            slots = slots._replace(entries=_at(values, slots.entries))
+            total = constrain(_add_slots(total, block, slots, own, other))
+    if total.shape[:3] == (1, cut.left.size, cut.right.size) and len(cut.bounds) == 2:
+        return total.reshape(cut.size, width)
+    rows = _at(offsets[0], places[0]) + _at(offsets[1], places[1])  # padding lands beyond the end
+    return jnp.zeros((cut.size, width), block.dtype).at[rows].add(total, mode="drop")
+
+
+def _add_slots(total: Array, block: Array, slots: Slots, own: Array, other: Array) -> Array:
+    def add(total: Array, slot: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        values, offsets, group = slot
+        columns = _at(offsets, own) + _at(slots.partners[group], other)
+        elements = _at(values, own) * _at(slots.factors[group], other)
+        return total + elements[..., None] * _at(block, columns), None
 
     # Reverse mode gathers again, rather than keeping a copy of the block for every slot.
-    return lax.scan(jax.checkpoint(add, prevent_cse=False), total, slots, unroll=FUSED_SLOTS)[0]
+    step = jax.checkpoint(add, prevent_cse=False)
+    return lax.scan(step, total, slots[:3], unroll=FUSED_SLOTS if len(block) > HOST_ROWS else 1)[0]
 
 
-def _configurations(tables: Tables) -> tuple[Array, Array]:
-    """The left and the right one of every state, in shapes that broadcast."""
-    cut, index = tables.target, _index_type(tables)
-    if len(cut.bounds) == 2:
-        return jnp.arange(cut.left.size, dtype=index)[:, None], jnp.arange(
-            cut.right.size, dtype=index
-        )
-    shifts = cut.bounds[cut.left.blocks] - cut.left.offsets
-    starts, shifts = lax.optimization_barrier(
-        (cut.left.offsets.astype(index), shifts.astype(index))
+def _at(table: Array, index: Array) -> jax.Array:
+    """An index may lie beyond the end, where the element is zero or the result is padding."""
+    return jnp.asarray(table).at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def _tiles(cut: Cut, shards: int) -> tuple[np.ndarray, np.ndarray]:
+    """The left and the right configurations of each. Padding is the number after the last."""
+    heights, lengths = np.bincount(cut.left.blocks), np.diff(cut.bounds)
+
+    def cost(shape: tuple[int, ...]) -> int:
+        count = int(-(-heights // shape[0]) @ -(-lengths // shape[1]))
+        return (count + -count % shards) * (shape[0] * shape[1] + 4 * sum(shape))
+
+    sides = ({max(1, -(-int(x.max()) // 2**k)) for k in range(32)} for x in (heights, lengths))
+    height, length = min(itertools.product(*map(sorted, sides)), key=cost)
+
+    def strips(members: np.ndarray, side: int, padding: int) -> np.ndarray:
+        return np.append(members, np.full(-len(members) % side, padding)).reshape(-1, side)
+
+    by_class = np.split(np.argsort(cut.left.blocks, kind="stable"), np.cumsum(heights)[:-1])
+    lefts, rights = [], []
+    for members, bounds in zip(by_class, itertools.pairwise(cut.bounds), strict=True):
+        left = strips(members, height, cut.left.size)
+        right = strips(np.arange(*bounds), length, cut.right.size)
+        lefts.append(np.repeat(left, len(right), axis=0))
+        rights.append(np.tile(right, (len(left), 1)))
+    spare = -sum(map(len, lefts)) % shards
+    return (
+        np.vstack([*lefts, np.full((spare, height), cut.left.size)], dtype=np.int32),
+        np.vstack([*rights, np.full((spare, length), cut.right.size)], dtype=np.int32),
     )
-    rows = jnp.arange(cut.size, dtype=index)
-    left = jnp.searchsorted(starts, rows, side="right") - 1
-    return left, rows + _at(shifts, left)
 
 
 def sparse_rows(tables: Tables, coefficients: np.ndarray, rows: np.ndarray) -> Any:
     """These rows of the operator, as a CSR array."""
-    filled = []
-    for side, (part, padded) in enumerate(zip(tables.parts, _padded(tables), strict=True)):
-        values = np.append(part.mixing @ coefficients, 0)
-        for slots in padded.slots:
-            slots = slots._replace(entries=values[slots.entries])
-            filled.append((side, padded, jax.tree.map(lambda x: x.T.copy(), slots)))
-    width = sum(slots.entries.shape[1] for _, _, slots in filled)
-    if not width or not len(rows):
-        return scipy.sparse.csr_array((len(rows), tables.shape[1]), dtype=coefficients.dtype)
-    strips = []
-    for some in np.array_split(rows, min(len(rows), 1 + len(rows) * width // _ELEMENTS_AT_ONCE)):
-        places = tables.target.locate(some)
-        found = [_elements(p, x, places[side], places[1 - side][:, None]) for side, p, x in filled]
-        columns, elements = map(np.hstack, zip(*found, strict=True))
-        kept = elements != 0
-        starts = np.r_[0, np.cumsum(kept.sum(axis=1))].astype(columns.dtype)
-        strip = elements[kept].astype(coefficients.dtype, copy=False), columns[kept], starts
-        strips.append(scipy.sparse.csr_array(strip, shape=(len(some), tables.shape[1])))
-    matrix = scipy.sparse.vstack(strips, format="csr")
+    offsets: tuple[list[Any], list[Any]] = [], []
+    values: tuple[list[Any], list[Any]] = [], []
+    for side, (part, slots) in enumerate(zip(tables.parts, _slots(tables), strict=True)):
+        offsets[side].append(slots.offsets)
+        values[side].append(np.append(part.mixing @ coefficients, 0)[slots.entries])
+        offsets[1 - side].append(slots.partners[slots.groups])
+        values[1 - side].append(slots.factors[slots.groups])
+    starts, places, left_values, right_values = (np.vstack(x).T.copy() for x in (*offsets, *values))
+    strips, step = [], 1 + _ELEMENTS_AT_ONCE // max(1, starts.shape[1])
+    for first in range(0, max(1, len(rows)), step):
+        left, right = tables.target.locate(rows[first : first + step])
+        elements = left_values[left] * right_values[right]
+        kept = np.flatnonzero(elements != 0)
+        columns = (starts[left] + places[right]).ravel()[kept]
+        bounds = np.searchsorted(kept, np.arange(len(left) + 1) * starts.shape[1])
+        strip = elements.ravel()[kept], columns, bounds.astype(columns.dtype)
+        strips.append(scipy.sparse.csr_array(strip, shape=(len(left), tables.shape[1])))
+    matrix = scipy.sparse.vstack(strips, format="csr", dtype=coefficients.dtype)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     return matrix

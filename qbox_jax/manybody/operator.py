@@ -9,8 +9,9 @@ import scipy.sparse
 from ..arrays import Array, is_traced, namespace
 from ..errors import InputError
 from ..operators.operator import Operator
+from ..operators.shards import RowShards
 from .assembly import Structure, require_hermitian
-from .gathers import sparse_rows
+from .gathers import product, sparse_rows
 from .product import multiply
 
 if TYPE_CHECKING:
@@ -41,6 +42,10 @@ class SpaceOperator(Operator):
 
     def _multiply(self, block: Array) -> Array:
         return self.apply(self.params, block)
+
+    def _multiply_on_mesh(self, rows: RowShards, block: Array) -> Array:
+        tables, coefficients = self._structure.tables, self.params.astype(block.dtype)
+        return product(tables, coefficients, block, rows.mesh.size, rows.constrain)
 
     def diagonal(self) -> Array:
         """The diagonal, of shape (n,)."""

@@ -151,7 +151,9 @@ class Space:
         rounding = 64 * np.finfo(coefficients.dtype).eps * scale
         return np.flatnonzero(abs(operator.diagonal() - wanted) <= rounding)
 
-    def operator(self, expression: Expression, into: "Space | None" = None) -> SpaceOperator:
+    def operator(
+        self, expression: Expression | complex, into: "Space | None" = None
+    ) -> SpaceOperator:
         """An expression as a matrix-free operator. It need not be Hermitian.
 
         Args:
@@ -177,7 +179,7 @@ class Space:
                 "do not"
             )
         if not isinstance(expression, Expression) and (
-            getattr(expression, "shape", ()) or not hasattr(expression, "real")
+            getattr(expression, "ndim", 0) > 0 or not hasattr(expression, "real")
         ):
             raise InputError(
                 f"an operator is made from an expression of qj.ops, not {type(expression).__name__}"

@@ -1,8 +1,6 @@
-"""Lists of bonds, and the states of hard-core particles that move along them."""
+"""Lists of bonds."""
 
 from typing import Any, TypeAlias
-
-import numpy as np
 
 from ..arrays import is_traced, numeric, whole_number
 from ..errors import InputError
@@ -37,30 +35,3 @@ def checked_bonds(given: Any, sites: int | None, name: str = "bonds") -> tuple[B
         if i == j or min(i, j) < 0 or max(i, j) >= sites:
             raise InputError(f"{name} must join two different sites of 0 to {sites - 1}: {i, j}")
     return bonds, sites
-
-
-def occupations(sites: int, particles: int) -> np.ndarray:
-    """Every placement of the particles, shape (sites, n), in lexicographic order."""
-    tables = {0: np.zeros((0, 1), bool)}
-    for length in range(1, sites + 1):
-        none = np.zeros((length - 1, 0), bool)
-        shorter, tables = tables, {}
-        for count in range(max(0, particles - sites + length), min(length, particles) + 1):
-            empty, filled = shorter.get(count, none), shorter.get(count - 1, none)
-            split = empty.shape[1]
-            table = tables[count] = np.empty((length, split + filled.shape[1]), bool)
-            table[0, :split], table[0, split:] = False, True
-            table[1:, :split], table[1:, split:] = empty, filled
-    return tables[particles]
-
-
-def exchanges(occupied: np.ndarray, bonds: Bonds) -> np.ndarray:
-    """The number of each state after the two sites of a bond are exchanged, shape (bonds, n)."""
-    size = occupied.shape[1]
-    columns = np.tile(np.arange(size, dtype=np.int32), (len(bonds), 1))
-    for row, (i, j) in zip(columns, bonds, strict=True):
-        # A move from i to j keeps the order of the states that allow it, so nothing is searched.
-        before = np.flatnonzero(occupied[i] > occupied[j])
-        after = np.flatnonzero(occupied[i] < occupied[j])
-        row[before], row[after] = after, before
-    return columns

@@ -1,26 +1,17 @@
 """Coupled transmons, as Duffing oscillators."""
 
-import functools
 import itertools
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, is_traced, namespace, numeric, on_device, whole_number
+from ..arrays import Array, is_traced, numeric, whole_number
 from ..errors import InputError
-from .bonds import Bonds, checked_bonds
-from .model import (
-    Model,
-    Numbers,
-    Tables,
-    Terms,
-    assemble,
-    parameter,
-    require_memory,
-    weighted_sum,
-)
+from ..manybody.space import Space
+from ..ops import Boson, a, adag, n
+from .bonds import checked_bonds
+from .model import Model, Numbers, parameter
 
 
 def transmons(
@@ -44,22 +35,36 @@ def transmons(
         levels: how many are kept. One number, or one for each mode.
         qubits: the modes that are not couplers, ascending. By default all.
         counter_rotating: whether to keep the terms a_i a_j and a+_i a+_j.
+
+    Returns:
+        A matrix-free H, in the unit of the frequencies.
+
+    >>> H = qj.models.transmons([5.0, 6.4, 5.1], -0.25, {(0, 1): 0.06, (1, 2): 0.06}, qubits=[0, 2])
+    >>> H.space.labels(H.model_space)
+    ['000', '001', '100', '101']
     """
     frequencies = numeric(frequencies, "frequencies")
     if frequencies.ndim != 1 or not frequencies.size:
         raise InputError(f"frequencies must list one for each mode, not shape {frequencies.shape}")
     modes = len(frequencies)
-    frequencies = parameter(frequencies, modes, "frequencies", "mode")
-    anharmonicities = parameter(anharmonicities, modes, "anharmonicities", "mode")
+    ws = parameter(frequencies, modes, "frequencies", "mode")
+    alphas = parameter(anharmonicities, modes, "anharmonicities", "mode")
     if not isinstance(couplings, Mapping):
         raise InputError("couplings must be a dictionary {(i, j): g}")
     pairs, _ = checked_bonds(list(couplings), modes, "couplings")
-    g = parameter(list(couplings.values()), len(pairs), "couplings", "pair")
-    steps = ((1, -1), (-1, 1), (1, 1), (-1, -1))[: 4 if counter_rotating else 2]
-    structure = _levels(levels, modes), pairs, steps, _qubits(qubits, modes)
-    (n,) = _tables(*structure).occupations
-    diagonal = weighted_sum(frequencies, n) + weighted_sum(anharmonicities, n * (n - 1) // 2)
-    return assemble(_tables, structure, diagonal, namespace(g).repeat(g, len(steps)))
+    gs = parameter(list(couplings.values()), len(pairs), "couplings", "pair")
+    space = Space([Boson(count) for count in _levels(levels, modes)])
+    H = sum(ws[i] * n(i) + alphas[i] / 2 * (adag(i) * adag(i) * a(i) * a(i)) for i in range(modes))
+    for (i, j), g in zip(pairs, gs, strict=True):
+        exchange = adag(i) * a(j) + a(i) * adag(j)
+        H += g * ((a(i) + adag(i)) * (a(j) + adag(j)) if counter_rotating else exchange)
+    return Model(space.operator(H), _leakage, (modes, _qubits(qubits, modes)))
+
+
+def _leakage(layout: tuple[int, tuple[int, ...]]) -> Any:
+    """Zero in the computational states, and positive in all others."""
+    modes, qubits = layout
+    return sum(n(i) * (n(i) - 1) if i in qubits else n(i) for i in range(modes))
 
 
 def _levels(given: Any, modes: int) -> tuple[int, ...]:
@@ -78,22 +83,3 @@ def _qubits(given: Sequence[int] | None, modes: int) -> tuple[int, ...]:
     if any(a >= b for a, b in itertools.pairwise((*qubits, modes))):
         raise InputError(f"qubits must be ascending modes of 0 to {modes - 1}, not {given!r}")
     return qubits
-
-
-@functools.lru_cache(maxsize=4)
-def _tables(levels: tuple[int, ...], pairs: Bonds, steps: Bonds, qubits: tuple[int, ...]) -> Tables:
-    size, count = math.prod(levels), len(pairs) * len(steps)
-    require_memory(size, size * (24 * count + 12 * len(levels)))
-    n = np.indices(levels, np.int32).reshape(len(levels), size)
-    rows = np.arange(size, dtype=np.int32)
-    columns, factors = np.empty((count, size), np.int32), np.ones((count, size))
-    for term, (pair, step) in enumerate(itertools.product(pairs, steps)):
-        shift = 0
-        for mode, change in zip(pair, step, strict=True):
-            upper = n[mode] + (change > 0)
-            factors[term] *= np.sqrt(upper) * (upper < levels[mode])
-            shift += change * math.prod(levels[mode + 1 :])
-        columns[term] = np.where(factors[term], rows + shift, rows)
-    highest = np.isin(np.arange(len(levels)), qubits)
-    computational = np.flatnonzero((n <= highest[:, None]).all(axis=0))
-    return Tables((n,), (Terms(on_device(columns), on_device(factors)),), computational)

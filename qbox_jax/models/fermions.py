@@ -1,24 +1,13 @@
 """The Hubbard model with fixed numbers of up and down particles."""
 
-import functools
-import math
 from typing import Any
 
-import numpy as np
-
-from ..arrays import on_device, whole_number
 from ..errors import InputError
-from .bonds import Bonds, checked_bonds, exchanges, occupations
-from .model import (
-    Model,
-    Numbers,
-    Tables,
-    Terms,
-    assemble,
-    parameter,
-    require_memory,
-    weighted_sum,
-)
+from ..manybody.charges import checked_particles
+from ..manybody.space import Space
+from ..ops import Fermion, c, cdag, n
+from .bonds import checked_bonds
+from .model import Model, Numbers, parameter
 
 
 def hubbard(
@@ -44,48 +33,29 @@ def hubbard(
         potentials: one number, or one for each site.
         particles: (up, down). By default half filling, with S_z = 0 or 1/2.
         sites: their number, if the last ones have no bond.
+
+    Returns:
+        A matrix-free H, in the unit of t and U.
+
+    >>> H = qj.models.hubbard(qj.models.chain(2), U=3.0)
+    >>> print(qj.solve(H, lowest=1).energies.round(8))
+    [-1.]
     """
     bonds, sites = checked_bonds(bonds, sites)
-    t = parameter(t, len(bonds), "t", "bond")
-    U = parameter(U, sites, "U", "site")
-    potentials = parameter(potentials, sites, "potentials", "site")
-    structure = bonds, sites, _particles(particles, sites)
-    up, down = _tables(*structure).occupations
-    potential = weighted_sum(potentials, up)[:, None] + weighted_sum(potentials, down)
-    return assemble(_tables, structure, (U * up.T) @ down + potential, -t)
+    ts, Us = parameter(t, len(bonds), "t", "bond"), parameter(U, sites, "U", "site")
+    levels = parameter(potentials, sites, "potentials", "site")
+    pair = ((sites + 1) // 2, sites // 2) if particles is None else checked_particles(particles)
+    if not isinstance(pair, tuple):
+        raise InputError(f"particles must be a pair (up, down), not {particles!r}")
+    space = Space([Fermion()] * sites, particles=pair)
+    hopping = sum(
+        t * (cdag(i, spin) * c(j, spin) + cdag(j, spin) * c(i, spin))
+        for (i, j), t in zip(bonds, ts, strict=True)
+        for spin in ("up", "down")
+    )
+    on_site = sum(Us[i] * n(i, "up") * n(i, "down") + levels[i] * n(i) for i in range(sites))
+    return Model(space.operator(on_site - hopping), _double_occupancy, sites)
 
 
-def _particles(given: Any, sites: int) -> tuple[int, int]:
-    if given is None:
-        return (sites + 1) // 2, sites // 2
-    try:
-        up, down = given
-    except (TypeError, ValueError):
-        raise InputError(f"particles must be a pair (up, down), not {given!r}") from None
-    counts = whole_number(up, "particles"), whole_number(down, "particles")
-    if max(counts) > sites:
-        raise InputError(f"{sites} sites cannot hold {max(counts)} particles of one spin")
-    return counts
-
-
-def _hops(occupied: np.ndarray, bonds: Bonds) -> Terms:
-    factors = np.empty((len(bonds), occupied.shape[1]), np.int8)
-    for row, (i, j) in zip(factors, bonds, strict=True):
-        passed = occupied[min(i, j) + 1 : max(i, j)].sum(axis=0)
-        row[:] = (occupied[i] != occupied[j]) * (1 - 2 * (passed % 2))
-    return Terms(on_device(exchanges(occupied, bonds)), on_device(factors))
-
-
-@functools.lru_cache(maxsize=4)
-def _tables(bonds: Bonds, sites: int, particles: tuple[int, int]) -> Tables:
-    sizes = [math.comb(sites, count) for count in particles]
-    require_memory(math.prod(sizes), 9 * math.prod(sizes) + 10 * sum(sizes) * (len(bonds) + sites))
-    up, down = (occupations(sites, count) for count in particles)
-    rows = up.T.astype(float)
-    doubles = rows @ down
-    # With all up operators first the two spins hop independently. To bring the operators into the
-    # order of the sites, each up passes the downs on earlier sites.
-    passed = rows @ (np.cumsum(down, axis=0) - down)
-    signs = on_device((1 - 2 * (passed % 2)).astype(np.int8))
-    terms = _hops(up, bonds), _hops(down, bonds)
-    return Tables((up, down), terms, np.flatnonzero(doubles == doubles.min()), signs)
+def _double_occupancy(sites: int) -> Any:
+    return sum(n(i, "up") * n(i, "down") for i in range(sites))

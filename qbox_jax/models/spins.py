@@ -1,24 +1,11 @@
 """The spin-1/2 Heisenberg model in a sector of S_z."""
 
-import functools
-import math
 from typing import Any
 
-import numpy as np
-
-from ..arrays import is_traced, numeric, on_device
-from ..errors import InputError
-from .bonds import Bonds, checked_bonds, exchanges, occupations
-from .model import (
-    Model,
-    Numbers,
-    Tables,
-    Terms,
-    assemble,
-    parameter,
-    require_memory,
-    weighted_sum,
-)
+from ..manybody.space import Space
+from ..ops import Sm, Sp, Spin, Sz
+from .bonds import checked_bonds
+from .model import Model, Numbers, parameter
 
 
 def heisenberg(
@@ -42,48 +29,26 @@ def heisenberg(
         fields: one number, or one for each site.
         sz: the total S_z. By default 0, or 1/2 for an odd number of sites.
         sites: their number, if the last ones have no bond.
+
+    Returns:
+        A matrix-free H, in the unit of J.
+
+    >>> H = qj.models.heisenberg(qj.models.ring(4))
+    >>> H.space.labels(H.model_space)
+    ['↓↑↓↑', '↑↓↑↓']
     """
     bonds, sites = checked_bonds(bonds, sites)
-    J = parameter(J, len(bonds), "J", "bond")
-    Jz = J * parameter(anisotropy, len(bonds), "anisotropy", "bond")
-    fields = parameter(fields, sites, "fields", "site")
-    structure = bonds, sites, _spins_up(sz, sites)
-    (up,) = _tables(*structure).occupations
-    diagonal = np.ones(up.shape[1]) * (fields.sum() / 2 - Jz.sum() / 4)
-    # A term exchanges two spins, so it leaves J / 2 on the diagonal where they are parallel.
-    if is_traced(Jz) or (Jz != J).any():
-        diagonal = diagonal + weighted_sum((Jz - J) / 2, _parallel(up, bonds))
-    if is_traced(fields) or fields.any():
-        diagonal = diagonal - weighted_sum(fields, up)
-    return assemble(_tables, structure, diagonal, J / 2)
+    Js = parameter(J, len(bonds), "J", "bond")
+    deltas = parameter(anisotropy, len(bonds), "anisotropy", "bond")
+    hs = parameter(fields, sites, "fields", "site")
+    space = Space([Spin(1 / 2)] * sites, sz=sites % 2 / 2 if sz is None else sz)
+    exchange = sum(
+        J * ((Sp(i) * Sm(j) + Sm(i) * Sp(j)) / 2 + delta * Sz(i) * Sz(j))
+        for (i, j), J, delta in zip(bonds, Js, deltas, strict=True)
+    )
+    zeeman = sum(h * Sz(i) for i, h in enumerate(hs))
+    return Model(space.operator(exchange - zeeman), _alignment, bonds)
 
 
-def _spins_up(sz: float | None, sites: int) -> int:
-    if sz is None:
-        return (sites + 1) // 2
-    if is_traced(sz):
-        raise InputError("sz must be a Python number: make it a static argument of jit")
-    count = numeric(sz, "sz") + sites / 2
-    if count.ndim or count.dtype.kind == "c" or count % 1 or not 0 <= count <= sites:
-        raise InputError(
-            f"sz of {sites} spins runs from {-sites / 2:g} to {sites / 2:g} in steps of 1, "
-            f"and cannot be {sz!r}"
-        )
-    return int(count)
-
-
-def _parallel(up: np.ndarray, bonds: Bonds) -> np.ndarray:
-    table = np.empty((len(bonds), up.shape[1]), bool)
-    for row, (i, j) in zip(table, bonds, strict=True):
-        np.equal(up[i], up[j], out=row)
-    return table
-
-
-@functools.lru_cache(maxsize=4)
-def _tables(bonds: Bonds, sites: int, spins_up: int) -> Tables:
-    size = math.comb(sites, spins_up)
-    require_memory(size, size * (8 * len(bonds) + 2 * sites))  # each table is copied once
-    up = occupations(sites, spins_up)
-    parallel = _parallel(up, bonds).sum(axis=0, dtype=np.min_scalar_type(len(bonds)))
-    terms = Terms(on_device(exchanges(up, bonds)), None)
-    return Tables((up,), (terms,), np.flatnonzero(parallel == parallel.min()))
+def _alignment(bonds: Any) -> Any:
+    return sum(Sz(i) * Sz(j) for i, j in bonds)

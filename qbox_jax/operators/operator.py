@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array, is_traced, whole_number
 from ..errors import InputError
-from .shards import gathered
+from .shards import RowShards, gathered
 
 
 @jax.tree_util.register_pytree_node_class
@@ -79,6 +79,10 @@ class Operator:
 
     def _multiply(self, block: Array) -> Array:
         return _apply(self, block)
+
+    def _multiply_on_mesh(self, rows: RowShards, block: Array) -> Array:
+        """Under jit. By default the compiler decides how the devices share the work."""
+        return self @ block
 
     def _checked(self, hermitian: bool) -> Self:
         """Raise if it is known, with no product, to be unfit as a square or a Hermitian matrix."""

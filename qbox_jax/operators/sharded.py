@@ -104,4 +104,4 @@ def _sparse(rows: RowShards, matrix: PaddedRows, block: Array) -> Array:
 
 
 def _matrix_free(rows: RowShards, operator: Operator, block: Array) -> Array:
-    return rows.pad(operator @ block[: rows.size])
+    return rows.pad(operator._multiply_on_mesh(rows, block[: rows.size]))
