@@ -35,7 +35,8 @@ validation:
 nav:
   - Start: index.md
   - Guide:
-      - Models: models.md
+      - Operators on sites: operators.md
+  - Models: models.md
       - Choosing a model space: model-space.md
       - Effective Hamiltonians: effective.md
       - Derivatives: derivatives.md

@@ -9,6 +9,7 @@ import numpy as np
 from .arrays import is_traced
 
 _ROWS_SHOWN = 12
+_LINE_WIDTH = 108
 
 
 class Table(NamedTuple):
@@ -17,12 +18,29 @@ class Table(NamedTuple):
     title: str
     columns: Mapping[str, list[str]]
     notes: tuple[str, ...] = ()
+    most: int = _ROWS_SHOWN
 
     def rows(self, most: int | None = None) -> list[tuple[str, ...]]:
         rows = list(zip(*self.columns.values(), strict=True))
         if most is None or len(rows) <= most:
             return rows
         return [*rows[: most - 3], ("...",) * len(self.columns), *rows[-2:]]
+
+    def text(self) -> str:
+        rows = [tuple(self.columns), *self.rows(self.most)] if self.rows() else []
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        body = ["  " + "  ".join(map(str.rjust, row, widths)) for row in rows]
+        return "\n".join([self.title, *body, *(f"Note: {note}" for note in self.notes)])
+
+    def html(self) -> str:
+        def tagged(tag: str, texts: Iterable[str]) -> str:
+            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+        body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in self.rows(2 * self.most))
+        return (
+            f"{tagged('b', [self.title])}<table><thead><tr>{tagged('th', self.columns)}</tr>"
+            f"</thead><tbody>{body}</tbody></table>{tagged('p', self.notes)}"
+        )
 
 
 def cells(values: Iterable[Any], spec: str = "") -> list[str]:
@@ -33,31 +51,34 @@ def cells(values: Iterable[Any], spec: str = "") -> list[str]:
     ]
 
 
+def matrix_table(title: str, matrix: Any, labels: list[str]) -> Table:
+    """A square matrix with the labels of its rows, which are all different."""
+    values = np.asarray(matrix)
+    columns, width = {"": labels}, _LINE_WIDTH - len(labels[0])
+    for label, column in zip(labels, values.T, strict=True):
+        texts = ["0" if text in ("-0", "0+0j") else text for text in cells(column, ".6g")]
+        if (width := width - 2 - max(map(len, [label, *texts]))) < 0 and len(columns) > 1:
+            return Table(title, columns | {"...": ["..."] * len(labels)}, most=16)
+        columns[label] = texts
+    return Table(title, columns, most=16)
+
+
 class Report:
     """Base of the results: a subclass says what its table holds."""
 
     def _table(self) -> Table:
         raise NotImplementedError
 
-    def _shown(self) -> Table:
+    def _tables(self) -> list[Table]:
+        return [self._table()]
+
+    def _shown(self) -> list[Table]:
         if is_traced(self):
-            return Table(f"{type(self).__name__} (traced)", {})
-        return self._table()
+            return [Table(f"{type(self).__name__} (traced)", {})]
+        return self._tables()
 
     def __repr__(self) -> str:
-        table = self._shown()
-        rows = [tuple(table.columns), *table.rows(_ROWS_SHOWN)] if table.rows() else []
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        body = ["  " + "  ".join(map(str.rjust, row, widths)) for row in rows]
-        return "\n".join([table.title, *body, *(f"Note: {note}" for note in table.notes)])
+        return "\n".join(table.text() for table in self._shown())
 
     def _repr_html_(self) -> str:
-        def tagged(tag: str, texts: Iterable[str]) -> str:
-            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
-
-        table = self._shown()
-        body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in table.rows(2 * _ROWS_SHOWN))
-        return (
-            f"{tagged('b', [table.title])}<table><thead><tr>{tagged('th', table.columns)}</tr>"
-            f"</thead><tbody>{body}</tbody></table>{tagged('p', table.notes)}"
-        )
+        return "".join(table.html() for table in self._shown())

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import Any, Unpack
 
 import jax
@@ -22,14 +23,19 @@ from ..arrays import (
 )
 from ..errors import ConvergenceWarning, InputError, IntruderWarning
 from ..linalg import polar
+from ..manybody.expression import Expression
+from ..manybody.operator import SpaceOperator
+from ..manybody.space import Space
 from ..operators.convert import as_operator
 from ..operators.model_space import ModelSpace
+from ..operators.operator import Operator
 from ..operators.resources import Resources
-from ..report import Report, Table, cells
+from ..report import Report, Table, cells, matrix_table
 from ..solvers.derivatives import diagonalise
 from ..solvers.request import Request
 from ..solvers.states import States, find_states, shortfalls
 from ..solvers.verify import Eigenstates
+from .couplings import Couplings, fit, pauli
 from .tiny import with_tiny_couplings
 
 
@@ -68,6 +74,13 @@ class EffectiveHamiltonian(Report):
     notes: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     solver: str = dataclasses.field(default="lanczos", metadata={"static": True})
     products: int | Array = 0
+    _space: Space | None = dataclasses.field(default=None, metadata={"static": True})
+
+    @property
+    def labels(self) -> list[str] | None:
+        """The states of the rows, if H has a space and the model space is some of its basis."""
+        rows = self._model_rows()
+        return None if rows is None or self._space is None else self._space.labels(rows)
 
     @property
     def states(self) -> Array:
@@ -95,14 +108,55 @@ class EffectiveHamiltonian(Report):
         """The effective operator (d, d) of any operator on the full space, Hermitian or not.
 
         Between `left_states` and `right_states` of the Hermitian form it has the elements that the
-        operator has between the true states. ``transform(H)`` is ``matrix`` in both forms.
+        operator has between the true states. ``transform(H)`` is ``matrix`` in both forms. If H has
+        a space, the operator may be an expression.
         """
         into, back = _frame(self._amplitudes, self.hermitian)
-        return into @ _elements(operator, self._full_space()[0]) @ back
+        return into @ _elements(self._on_space(operator), self._full_space()[0]) @ back
+
+    def couplings(self, operators: Mapping[str, Any]) -> Couplings:
+        """Fit H_eff to a constant plus a multiple of P operator P for each, by least squares.
+
+        Args:
+            operators: by name. Each is an expression, if H has a space; or any matrix or operator,
+                on the full space or on P. They must be independent within P.
+
+        Returns:
+            `Couplings`, in the unit of H, and differentiable with respect to it.
+
+        >>> from qbox_jax.ops import Sx, Sy, Sz
+        >>> H = qj.models.hubbard(qj.models.chain(2), t=1.0, U=3.0)
+        >>> heff = qj.effective_hamiltonian(H, H.model_space)
+        >>> fit = heff.couplings({"J": sum(S(0) * S(1) for S in (Sx, Sy, Sz))})
+        >>> print(fit.values["J"].round(8), fit.constant.round(8))
+        1.0 -0.25
+        """
+        if not isinstance(operators, Mapping) or not operators:
+            raise InputError("couplings needs a dictionary {name: operator}, not empty")
+        projected = {}
+        for name, operator in operators.items():
+            try:
+                projected[name] = self._in_model_space(self._on_space(operator))
+            except InputError as error:
+                raise type(error)(f"the operator {name!r}: {error}") from None
+        return fit(self.matrix, self.hermitian, projected)
+
+    def pauli(self) -> dict[str, Array]:
+        """The coefficients of H_eff as a sum of Pauli strings, for d = 2^m.
+
+        Returns:
+            All 4^m, by names such as ``"ZX"``. The first letter acts on the most significant bit of
+            the row, and Z is +1 where that bit is 0. They are real for the Hermitian form.
+
+        >>> H = np.kron(np.diag([1.0, -1.0]), [[0, 0.25], [0.25, 0]])
+        >>> print(qj.effective_hamiltonian(H, [0, 1, 2, 3]).pauli()["ZX"].round(8))
+        0.25
+        """
+        return pauli(self.matrix, self.hermitian)
 
     def v_eff(self, H0: Any) -> Array:
         """V_eff = H_eff - P H0 P. H0 is given on the full space or on P, whole or as a diagonal."""
-        size = self.matrix.shape[-1]
+        size, H0 = self.matrix.shape[-1], self._on_space(H0)
         if not hasattr(H0, "shape") or len(H0.shape) == 1:
             H0 = numeric(H0, "H0")
         if H0.shape[:1] == (size,) and (self._model is None or self._model.size != size):
@@ -113,16 +167,59 @@ class EffectiveHamiltonian(Report):
             return self.matrix - adjoint(unit) @ (H0[:, None] * unit)
         return self.matrix - _elements(H0, unit)
 
+    def _on_space(self, operator: Any) -> Any:
+        if not isinstance(operator, Expression):
+            return operator
+        if self._space is None:
+            raise InputError(
+                "an expression needs an H that has a space: give space.operator(expression)"
+            )
+        return self._space.operator(operator)
+
+    def _model_rows(self) -> np.ndarray | None:
+        """The model space as indices, if it is the same known ones for the whole batch."""
+        if self._model is None or is_traced(self._model) or self._model.data.dtype.kind in "fc":
+            return None
+        rows = np.asarray(self._model.data).reshape(-1, self._model.dimension)
+        return rows[0] if (rows == rows[0]).all() else None
+
+    def _in_model_space(self, given: Any) -> tuple[Array, Array]:
+        """P operator P, and the norm of operator P, by which its rounding is judged."""
+        size, rows = self.matrix.shape[-1], self._model_rows()
+        operator = as_operator(given, hermitian=False, host=not is_traced(given, self._model))
+        if self._model is not None and operator.size == self._model.size:
+            if rows is not None and isinstance(operator, SpaceOperator) and not is_traced(operator):
+                part = operator._rows(rows)[:, rows].toarray()
+                return part, np.asarray(np.linalg.norm(part))
+            unit = self._model_vectors()
+        elif operator.size == size:
+            unit = np.eye(size)
+        else:
+            raise InputError(
+                f"it has {operator.size} rows, but H has {self._full_space()[0].shape[-2]} and the "
+                f"model space {size}"
+            )
+        image = _applied(operator, unit)
+        return adjoint(unit) @ image, namespace(image).linalg.norm(frozen(image), axis=(-2, -1))
+
     def _full_space(self) -> tuple[Array, Array]:
         if self._subspace is None or self._model is None:
             raise InputError(
                 "this result came from a chain without its vectors, so it has nothing in the full "
                 "space: pass H itself to effective_hamiltonian"
             )
-        vectors = functools.partial(ModelSpace.vectors, dtype=self._subspace.dtype)
-        for _ in self._subspace.shape[:-2]:  # the axes that vmap added
+        return self._subspace, self._model_vectors()
+
+    def _model_vectors(self) -> Array:
+        assert self._model is not None
+        vectors = functools.partial(ModelSpace.vectors, dtype=self._amplitudes.dtype)
+        for _ in self.matrix.shape[:-2]:  # the axes that vmap added
             vectors = jax.vmap(vectors)
-        return self._subspace, vectors(self._model)
+        return vectors(self._model)
+
+    def _tables(self) -> list[Table]:
+        labels = self.labels if self.matrix.ndim == 2 else None
+        return [self._table(), *([matrix_table("H_eff", self.matrix, labels)] if labels else [])]
 
     def _table(self) -> Table:
         size = self.matrix.shape[-1]
@@ -152,12 +249,17 @@ def _frame(amplitudes: Array, hermitian: bool) -> tuple[Array, Array]:
 
 
 def _elements(given: Any, vectors: Array) -> Array:
+    plain = vectors.ndim == 2 and not is_traced(vectors)
+    operator = as_operator(given, hermitian=False, host=plain)
+    if operator.size != (size := vectors.shape[-2]):
+        raise InputError(f"the operator has {operator.size} rows, but H has {size}")
+    return adjoint(vectors) @ _applied(operator, vectors)
+
+
+def _applied(operator: Operator, vectors: Array) -> Array:
     if vectors.ndim > 2:
-        return jax.vmap(lambda one: _elements(given, one))(vectors)
-    operator = as_operator(given, hermitian=False, host=not is_traced(vectors))
-    if operator.size != len(vectors):
-        raise InputError(f"the operator has {operator.size} rows, but H has {len(vectors)}")
-    return adjoint(vectors) @ (operator @ vectors)
+        return jax.vmap(lambda one: _applied(operator, one))(vectors)
+    return operator @ vectors
 
 
 def effective_hamiltonian(
@@ -181,7 +283,7 @@ def effective_hamiltonian(
 
     Args:
         H: a Hamiltonian, or a `BlockChain`, which is used as it stands.
-        model_space: indices, a mask or (n, d) vectors.
+        model_space: indices, a mask, (n, d) vectors, or the labels of states if H has a space.
         states: ``"overlap"`` for the d states that together span P best; ``"lowest"``; an energy,
             for the d nearest to it; or d level numbers. Only levels coupled to P count, from 0, as
             in ``solve(H, model_space)``.
@@ -248,6 +350,7 @@ def effective_hamiltonian(
         notes,
         found.solver,
         outcome.products,
+        space if isinstance(space := getattr(H, "space", None), Space) else None,
     )
 
 

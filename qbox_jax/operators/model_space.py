@@ -10,6 +10,7 @@ import scipy.sparse
 from ..arrays import Array, adjoint, epsilon, floating, is_traced, numeric
 from ..errors import InputError
 from ..linalg import polar
+from .operator import Operator
 from .shards import gathered, is_remote
 
 
@@ -87,6 +88,33 @@ class RandomSpace(ModelSpace):
             return np.eye(self.size, dtype=dtype)
         random = np.random.default_rng(0).uniform(-1, 1, (self.size, self.dimension))
         return _vectors(random, self.size).astype(dtype, copy=False)
+
+
+def rows_of_states(given: Any, H: Any) -> Any:
+    """Labels, or states as in the basis of H's space, become indices. All else stays as it is."""
+    space = getattr(H, "space", None) if isinstance(H, Operator) else None
+    if not isinstance(given, str | list | tuple | np.ndarray) or is_traced(given):
+        return given
+    first: Any = given
+    shape: list[int] = []
+    while (
+        isinstance(first, list | tuple | np.ndarray)
+        and getattr(first, "shape", None) != ()
+        and len(first)
+    ):
+        first, shape = first[0], [*shape, len(first)]
+    if isinstance(first, str):
+        if space is None:
+            raise InputError(
+                f"the model space must hold numbers, not labels such as {str(first)!r}, unless H "
+                "has a space: it is then a model, or comes from Space.operator"
+            )
+        return np.ravel(space.index(given))
+    if space is None or not isinstance(first, int | np.integer) or isinstance(first, bool):
+        return given
+    # An array of n rows could also be vectors, which it has always been.
+    are_states = tuple(shape[1:]) == space._state_shape and (shape[0] != H.size or len(shape) == 3)
+    return space.index(given) if are_states else given
 
 
 def _indices(array: Array, size: int) -> Array:

@@ -13,7 +13,7 @@ from ..devices import committed_device
 from ..errors import InputError
 from .convert import check_hamiltonian, wrapped
 from .layout import Layout, MeshLayout, TracedLayout
-from .model_space import ModelSpace
+from .model_space import ModelSpace, rows_of_states
 from .operator import HostOperator, Operator
 from .probe import Scales, of_sparse, probe
 from .resources import Resources, is_single, memory_limit
@@ -76,7 +76,7 @@ class Problem:
         problem = cls(operator, None, dtype, tol, depth, traced, keywords, *known)
         if model_space is None and optional:
             return problem
-        return problem.with_space(ModelSpace(model_space, operator.size))
+        return problem.with_space(ModelSpace(rows_of_states(model_space, H), operator.size))
 
     def with_space(self, space: ModelSpace) -> "Problem":
         is_complex = space.data.dtype.kind == "c"
