@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..manybody.pair_tables import Determinants, grouped
 from .limits import Limit
 from .orbits import NEUTRON, PROTON, Orbit
 from .species import Key, Species
@@ -92,6 +93,13 @@ class Basis:
         offsets = self._offsets[self.kinds[0][protons], self.kinds[1][neutrons]]
         return self._starts[protons] + offsets + self._rank[neutrons]
 
+    def factorised(self) -> tuple[tuple[Determinants, Determinants], np.ndarray]:
+        """The two species and the offsets of their kinds, as `manybody.pair_tables` takes them."""
+        used, kinds = zip(*(np.unique(x, return_inverse=True) for x in self.kinds), strict=True)
+        bases, charges = (self._starts, self._rank), [one.bit_charges for one in self.species]
+        protons, neutrons = map(Determinants, self.words, kinds, bases, charges)
+        return (protons, neutrons), np.where(self.partners, self._offsets, -1)[np.ix_(*used)]
+
     @functools.cached_property
     def factors(self) -> tuple[np.ndarray, np.ndarray]:
         """The proton determinant of each row, and the neutron one."""
@@ -104,14 +112,6 @@ class Basis:
         """The nucleons in each orbit; shape (n, orbits)."""
         parts = zip(self.species, self.words, self.factors, strict=True)
         return np.hstack([species.occupations(words)[which] for species, words, which in parts])
-
-
-def grouped(charges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct rows of small integers, and which of them each row is."""
-    which = np.zeros(len(charges), np.int64)
-    for column in charges.T:
-        _, first, which = np.unique((which << 16) + column, return_index=True, return_inverse=True)
-    return charges[first], which
 
 
 def _starts(lengths: np.ndarray) -> np.ndarray:

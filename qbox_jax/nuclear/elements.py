@@ -48,7 +48,7 @@ class Elements:
         self.constant, self._field = self._normal_ordered(one_body)
 
     def matrices(self, states: np.ndarray) -> Linear:
-        """The elements between the pairs of each bin, flat; see `tables.Part`."""
+        """The elements between the pairs of each block, flat; see `manybody.pair_tables`."""
         bra, ket = np.broadcast_arrays(states[:, :, None], states[:, None, :])
         bra, ket = (x.reshape(-1, states.shape[-1]).T for x in (bra, ket))
         live = (bra[0] >= 0) & (ket[0] >= 0)

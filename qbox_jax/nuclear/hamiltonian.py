@@ -7,9 +7,10 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from ..arrays import Array, floating, is_traced, namespace, numeric, on_device
+from ..arrays import Array, floating, is_traced, namespace, numeric
 from ..errors import InputError
-from ..operators.operator import Operator
+from ..manybody.pair_product import PairOperator, apply, placed
+from ..manybody.pair_tables import Part, parts, table_bytes
 from ..operators.resources import memory_limit, working_vectors
 from .basis import Basis, Census, Sector
 from .coupling import Label
@@ -17,24 +18,19 @@ from .elements import Elements
 from .interaction import Interaction
 from .limits import checked_limits
 from .nucleus import Nucleus, valence
-from .product import apply, diagonal
-from .tables import Pairs, Part, parts, table_bytes
 
 _COLUMNS = 2
-"""Wider blocks cost no less for each vector, so they are cut up, and one shape is compiled."""
-_HOST_WORK = 1e6
-"""While a product moves fewer numbers than this, NumPy finishes before JAX has compiled."""
+"""At one M a realistic interaction has no multiplets, and a narrow block needs fewer products."""
 
 
 @jax.tree_util.register_pytree_node_class
-class ShellHamiltonian(Operator):
+class ShellHamiltonian(PairOperator):
     """What `hamiltonian` returns: an `Operator` that knows its basis."""
 
-    # At one M a realistic interaction has no multiplets, and a narrow block needs fewer products.
     _block_width = _COLUMNS
     _product_cost = 20
     _sector: Sector
-    _static = (*Operator._static, "_sector")
+    _static = (*PairOperator._static, "_sector")
 
     @property
     def occupations(self) -> np.ndarray:
@@ -56,22 +52,6 @@ class ShellHamiltonian(Operator):
         if interaction.orbits != self._sector.orbits:
             raise InputError("the interaction has other orbits than this Hamiltonian")
         return self.with_params(_params(self._sector, interaction))
-
-    def diagonal(self) -> Array:
-        """The diagonal of H."""
-        return diagonal(self.params, self.size)
-
-    def _multiply(self, block: Array) -> Array:
-        if is_traced(self, block):
-            return super()._multiply(block)
-        if isinstance(block, np.ndarray) and isinstance(self.params[0], np.ndarray):
-            return apply(self.params, block) if block.size else block
-        if block.shape[1] <= _COLUMNS:
-            return super()._multiply(block)
-        xp, width = block.__array_namespace__(), block.shape[1]
-        padded = xp.pad(block, ((0, 0), (0, -width % _COLUMNS)))
-        pieces = map(super()._multiply, xp.split(padded, padded.shape[1] // _COLUMNS, axis=1))
-        return xp.concatenate(list(pieces), axis=1)[:, :width]
 
 
 def hamiltonian(
@@ -144,7 +124,9 @@ def require_memory(
 ) -> tuple[float, float]:
     """The bytes that so many levels need, and the limit. A job that cannot fit is refused."""
     size = counted.dimension
-    needed = 8.0 * size * working_vectors(_COLUMNS, min(states, size)) + table_bytes(counted)
+    needed = 8.0 * size * working_vectors(_COLUMNS, min(states, size))
+    for species, words in zip(counted.species, counted.determinants, strict=True):
+        needed += table_bytes(min(words, size), species.size, species.count)
     limit = memory_limit(memory, needed, f"{nucleus.name}, with dimension {size:,},")
     if size > np.iinfo(np.int32).max:
         raise InputError(f"{nucleus.name} has dimension {size:,}; the limit is 2^31")
@@ -155,24 +137,20 @@ _census = functools.lru_cache(maxsize=64)(Census)
 
 
 @functools.lru_cache(maxsize=8)
-def _structure(sector: Sector) -> tuple[Basis, tuple[Part, ...], bool]:
-    """The basis, its tables, and whether those are so small that they stay in NumPy."""
+def _structure(sector: Sector) -> tuple[Basis, tuple[Part, ...], tuple[np.ndarray, ...]]:
+    """The basis, the tables of each part of H, and the single-particle states of its pairs."""
     basis = Basis(_census(sector))
-    built = parts(basis)
-    work = sum(part.work for part in built)
-    if work > _HOST_WORK:
-        built = tuple(part._replace(tiles=jax.tree.map(on_device, part.tiles)) for part in built)
-    return basis, built, work <= _HOST_WORK
+    return basis, *parts(*basis.factorised())
 
 
 @functools.lru_cache(maxsize=16)
-def _linear_maps(
+def _linear_map(
     sector: Sector, one_body: tuple[tuple[int, int], ...], two_body: tuple[Label, ...]
-) -> list[scipy.sparse.coo_array]:
-    """From the numbers of an interaction to the constant, and to the matrices of each part."""
-    basis, built, _ = _structure(sector)
+) -> scipy.sparse.coo_array:
+    """From the numbers of an interaction to the values of its `PairOperator`."""
+    basis, _, states = _structure(sector)
     elements = Elements(basis, one_body, two_body)
-    return [x.tocoo() for x in (elements.constant, *(elements.matrices(p.states) for p in built))]
+    return scipy.sparse.vstack([elements.constant, *map(elements.matrices, states)], format="coo")
 
 
 def _params(sector: Sector, interaction: Interaction) -> Any:
@@ -181,17 +159,8 @@ def _params(sector: Sector, interaction: Interaction) -> Any:
     for name, array, names in zip(("one_body", "two_body"), numbers, labels, strict=True):
         if array.shape != (len(names),) or array.dtype.kind == "c":
             raise InputError(f"{name} must be {len(names)} real numbers, not shape {array.shape}")
-    _, built, small = _structure(sector)
-    joined = namespace(numbers).concatenate(numbers)
-    constant, *matrices = (_mapped(linear, joined) for linear in _linear_maps(sector, *labels))
-    values = [
-        flat.reshape(*part.states.shape[:2], -1)
-        if isinstance(action := part.tiles.action, Pairs)
-        else _mapped(part.tabulation, flat).reshape(action.columns.shape)
-        for part, flat in zip(built, matrices, strict=True)
-    ]
-    params = constant, tuple(values)
-    return *(params if small else jax.tree.map(on_device, params)), tuple(p.tiles for p in built)
+    values = _mapped(_linear_map(sector, *labels), namespace(numbers).concatenate(numbers))
+    return placed((values, _structure(sector)[1]))
 
 
 def _mapped(linear: scipy.sparse.coo_array, vector: Array) -> Array:

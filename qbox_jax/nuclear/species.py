@@ -1,13 +1,13 @@
 """The Slater determinants of protons, or of neutrons, as words of 64 bits."""
 
 import functools
-import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from ..errors import InputError
+from ..manybody.pair_tables import charges_of, words_with
 from .limits import Limit
 from .orbits import Orbit
 
@@ -24,6 +24,7 @@ class Species:
         places: the species' orbits, among all.
         orbit, two_m: of each single-particle state.
         count: how many bits each determinant has set.
+        bit_charges: what setting each bit adds to (2M, *key).
     """
 
     def __init__(
@@ -46,9 +47,10 @@ class Species:
         ]
         self._zero: Key = (0,) * (1 + len(limits))
         keys = np.repeat(np.reshape(self._keys, (-1, len(self._zero))), self._sizes, axis=0)
-        # What setting each bit adds to (2M, *key), and the value with none set.
-        self._charges = np.column_stack([self.two_m, keys]).astype(int) * (-1 if self.holes else 1)
-        self._vacuum = -self._charges.sum(axis=0) * self.holes
+        self.bit_charges = np.column_stack([self.two_m, keys]).astype(int) * (
+            -1 if self.holes else 1
+        )
+        self._vacuum = -self.bit_charges.sum(axis=0) * self.holes
 
     def census(self) -> dict[Key, np.ndarray]:
         """For each key, the number of determinants with each 2M, centred on 2M = 0."""
@@ -82,11 +84,9 @@ class Species:
         below.cache_clear()
         return np.sort(words)
 
-    def charges(self, words: np.ndarray, *, added: bool = False) -> np.ndarray:
-        """(2M, *key) of each determinant, or what its bits add to another's."""
-        total = np.zeros((len(words), len(self._vacuum)), np.int16) + (0 if added else self._vacuum)
-        for bit, charge in enumerate(self._charges):
-            total += (words >> np.uint64(bit) & np.uint64(1)).astype(np.int8)[:, None] * charge
+    def charges(self, words: np.ndarray) -> np.ndarray:
+        """(2M, *key) of each determinant."""
+        total = charges_of(words, self.bit_charges) + self._vacuum
         total[:, 1] %= 2
         return total
 
@@ -96,12 +96,6 @@ class Species:
         masks = ((np.uint64(1) << sizes) - np.uint64(1)) << (sizes.cumsum() - sizes)
         bits = np.bitwise_count(words[:, None] & masks)
         return sizes.astype(np.uint8) - bits if self.holes else bits
-
-
-def words_with(size: int, count: int) -> np.ndarray:
-    """Every word with ``count`` of its lowest ``size`` bits set, as itertools orders them."""
-    choices = itertools.combinations(range(size), count)
-    return np.array([sum(1 << bit for bit in bits) for bits in choices], np.uint64)
 
 
 def _added(key: Key, unit: Key, times: int) -> Key:

@@ -2,16 +2,14 @@ import itertools
 import json
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from second_quantised import coupling, shell_matrix
 
 import qbox_jax as qj
-from qbox_jax.nuclear import Orbit, tables
+from qbox_jax.nuclear import Orbit
 from qbox_jax.nuclear.coupling import all_labels, clebsch_gordan
-from qbox_jax.nuclear.hamiltonian import _structure
 from qbox_jax.nuclear.interaction import from_elements
 from qbox_jax.nuclear.nucleus import Nucleus
 
@@ -53,18 +51,6 @@ def test_clebsch_gordan_coefficients_agree_with_sympy():
             assert_allclose(clebsch_gordan(ja, ma, jb, mb, J), coupling(ja, ma, jb, mb, J), 1e-14)
 
 
-@pytest.fixture
-def tabulating(monkeypatch):
-    """Set how many entries for each state may be tabulated, which chooses the way to multiply."""
-
-    def allow(entries):
-        monkeypatch.setattr(tables, "_ENTRIES_PER_STATE", entries)
-        _structure.cache_clear()
-
-    yield allow
-    _structure.cache_clear()
-
-
 @pytest.mark.parametrize("parity", [1, -1])
 @pytest.mark.parametrize(
     "nucleons",
@@ -83,11 +69,9 @@ def tabulating(monkeypatch):
         (7, 8),
     ],
 )
-def test_every_filling_against_second_quantisation(nucleons, parity, tabulating):
+def test_every_filling_against_second_quantisation(nucleons, parity):
     exact = shell_matrix(MIXED, *nucleons, parity, sum(nucleons) % 2)
-    for entries in 0, 10**6:
-        tabulating(entries)
-        assert_same_operator(qj.nuclear.hamiltonian(MIXED, nucleons, parity=parity), *exact)
+    assert_same_operator(qj.nuclear.hamiltonian(MIXED, nucleons, parity=parity), *exact)
 
 
 @pytest.mark.parametrize("nucleons", [(0, 0), (8, 8), (8, 0)])
@@ -124,17 +108,7 @@ def test_limits_truncate_and_name_a_model_space(nucleons, limits, keep):
     assert_allclose(np.linalg.eigvalsh(inside), np.linalg.eigvalsh(matrix), atol=1e-11)
 
 
-@pytest.mark.parametrize("nucleus", ["21Ne", "24Mg"])
-def test_the_compiled_product_equals_that_in_numpy(nucleus):
-    H = qj.nuclear.hamiltonian(SD, nucleus)
-    block = np.random.default_rng(0).normal(size=(H.size, 3))
-    params = jax.tree.map(np.asarray, H.params)
-    assert_allclose(H @ jnp.asarray(block), H.apply(params, block), atol=1e-11)
-
-
-@pytest.mark.parametrize("entries", [0, 10**6])
-def test_derivatives_with_respect_to_the_interaction(entries, tabulating):
-    tabulating(entries)
+def test_derivatives_with_respect_to_the_interaction():
     interaction = MIXED.replace(scaling=(2, -0.3))
     rng = np.random.default_rng(1)
     direction = jax.tree.map(lambda x: rng.normal(size=x.shape), interaction)
