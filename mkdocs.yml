@@ -39,6 +39,8 @@ nav:
   - Models: models.md
       - Choosing a model space: model-space.md
       - Effective Hamiltonians: effective.md
+      - Green's functions and spectra: spectra.md
+      - Other packages' objects: other-packages.md
       - Derivatives: derivatives.md
       - Nuclei: nuclei.md
       - Solvers: solvers.md

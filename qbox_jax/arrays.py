@@ -113,22 +113,35 @@ def floating(dtype: Any, single: bool = False) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(wide))
 
 
-def numeric(value: Any, name: str) -> Array:
-    """Convert to an array of finite numbers. A tracer passes unchecked."""
+def numeric(value: Any, name: str, advice: str = "") -> Array:
+    """Convert to an array of finite numbers. A tracer passes unchecked.
+
+    ``advice`` says what would work, if the value is no array of numbers.
+    """
     if is_traced(value):
         return jax.numpy.asarray(value)
     try:
         array = np.asarray(value)
     except ValueError as error:
         raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
+    except (TypeError, RuntimeError):  # it refuses to become an array
+        array = np.array(None)
     if array.dtype.kind not in "biufc":
-        raise InputError(f"{name} must hold numbers, not {type(value).__name__} ({array.dtype})")
+        kind = _type_name(value)
+        if array.ndim and array.size:
+            kind += f" of {_type_name(array.item(0))}"
+        raise InputError(f"{name} must hold numbers, not {kind}" + f": {advice}" * bool(advice))
     finite = np.isfinite(array)
     if not finite.all():
         place = np.unravel_index(np.argmin(finite), array.shape)
         where = f" at index {', '.join(map(str, place))}" if place else ""
         raise InputError(f"{name} must be finite, but has {not_finite(array[place])}{where}")
     return array
+
+
+def _type_name(value: Any) -> str:
+    package = type(value).__module__.partition(".")[0]
+    return f"{package}." * (package != "builtins") + type(value).__name__
 
 
 def not_finite(value: complex) -> str:

@@ -36,9 +36,11 @@ from ..chain.tangent import chain_tangent
 from ..chain.tridiagonalize import deepen_for, krylov_basis
 from ..chain.truncation import chi_residuals
 from ..errors import ConvergenceWarning, InputError
+from ..foreign import native
 from ..linalg import inverse
 from ..operators.convert import as_operator
-from ..operators.model_space import ModelSpace, as_array
+from ..operators.model_space import ModelSpace
+from ..operators.objects import as_vectors
 from ..operators.operator import Operator
 from ..operators.problem import Problem
 from ..operators.resources import Resources
@@ -76,14 +78,16 @@ def resolvent(
     Returns:
         G, of shape ``E.shape + (k, k)``, in the inverse unit of H. It is real if all the input is.
 
-    Example:
+    Examples:
         >>> H = np.array([[0.0, 1.0], [1.0, 0.0]])
         >>> print(qj.resolvent(H, [2.0, 0.0], 3.0).round(6))  # 4 E / (E^2 - 1)
         [[1.5]]
     """
-    energies = numeric(E, "the energy")
+    H, energies = native(H), numeric(E, "the energy")
     problem = Problem.of(H, None, tol, depth, resources, optional=True, depends_on=(vectors, E))
-    block = as_array(vectors, problem.size, "vectors")
+    block = as_vectors(
+        vectors, problem.size, "vectors", "give an array, or a list of vectors or kets"
+    )
     if block.ndim not in (1, 2) or len(block) != problem.size or not block.size:
         raise InputError(
             f"vectors must be columns of length {problem.size}, as H has rows, but have shape "

@@ -7,6 +7,7 @@ import jax
 
 from ..arrays import is_traced
 from ..errors import InputError
+from ..foreign import native
 from ..io.source import PathLike
 from ..operators.model_space import ModelSpace
 from ..operators.probe import Scales
@@ -57,7 +58,7 @@ def load_chain(path: PathLike, H: Any = None, **resources: Unpack[Resources]) ->
             "gives no states and cannot grow"
         )
     resources.setdefault("precision", precision_of(diagonal.dtype))
-    problem = Problem.of(H, None, float(saved["tol"]), None, resources, optional=True)
+    problem = Problem.of(native(H), None, float(saved["tol"]), None, resources, optional=True)
     if problem.size != size:
         raise InputError(
             f"{path}: this chain was made from another H, of {size:,} rows and not {problem.size:,}"

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Array, forbid_derivative, frozen, is_traced, magnitude, numeric, warn
 from ..errors import ConvergenceWarning, InputError
+from ..foreign import native
 from ..operators.convert import as_operator
 from ..operators.problem import Problem
 from ..operators.resources import Resources
@@ -54,6 +55,7 @@ def tridiagonalize(
         >>> chain.diagonal.shape, chain.coupling.shape
         ((11, 2, 2), (10, 2, 2))
     """
+    H = native(H)
     problem = Problem.of(H, model_space, tol, depth, resources)
     assert problem.space is not None
     depth = None if problem.depth is None else min(problem.depth, problem.size - 1)

@@ -22,6 +22,7 @@ from ..arrays import (
     warn,
 )
 from ..errors import ConvergenceWarning, InputError, IntruderWarning
+from ..foreign import native
 from ..linalg import polar
 from ..manybody.expression import Expression
 from ..manybody.operator import SpaceOperator
@@ -169,7 +170,7 @@ class EffectiveHamiltonian(Report):
 
     def _on_space(self, operator: Any) -> Any:
         if not isinstance(operator, Expression):
-            return operator
+            return native(operator, "the operator", self._model.size if self._model else 0)
         if self._space is None:
             raise InputError(
                 "an expression needs an H that has a space: give space.operator(expression)"
@@ -302,7 +303,7 @@ def effective_hamiltonian(
         [[ 1.3142 -1.2644]
          [-1.2644  2.0507]]
     """
-    ask = functools.partial(Request.of_states, states)
+    H, ask = native(H), functools.partial(Request.of_states, states)
     found = find_states(
         H,
         model_space,

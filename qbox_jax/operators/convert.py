@@ -1,5 +1,6 @@
 """Check a Hamiltonian of any accepted kind, and turn it into an Operator."""
 
+import os
 from typing import Any
 
 import jax
@@ -9,12 +10,13 @@ import scipy.sparse
 from jax.experimental import sparse
 from jax.sharding import Mesh
 
-from ..arrays import Array, epsilon, floating, hermitian_part, is_traced, not_finite, numeric, warn
+from ..arrays import Array, epsilon, floating, hermitian_part, is_traced, not_finite, warn
 from ..devices import current_device
 from ..errors import InputError, InputWarning
 from ..io.hermitian import surely_hermitian
 from ..sizes import HOST_DENSE_ROWS, HOST_ROWS
 from .linear import is_linear_operator, linear_operator
+from .objects import classes_of, dense
 from .operator import HostOperator, Operator
 from .sharded import shard_matrix, shard_operator
 from .shards import is_remote
@@ -85,13 +87,25 @@ def check_hamiltonian(matrix: Any, hermitian: bool = True) -> Any:
         matrix = _to_scipy(matrix)
     is_sparse = scipy.sparse.issparse(matrix)
     if not is_sparse:
-        matrix = numeric(matrix, "H")
+        matrix = dense(matrix, "H" if hermitian else "the operator", _advice(matrix))
     size, dtype = _side(matrix.shape), floating(matrix.dtype)
     if is_traced(matrix):
         return MatrixOperator(_matmul, size, hermitian_part(matrix) if hermitian else matrix, dtype)
     rounding = epsilon(matrix.dtype if matrix.dtype.kind in "fc" else dtype)
     matrix = _finite_rows(matrix, dtype) if is_sparse else matrix.astype(dtype, copy=False)
     return _symmetrised(matrix, rounding) if hermitian else matrix
+
+
+def _advice(refused: Any) -> str:
+    if isinstance(refused, str | os.PathLike):
+        return "qj.load reads a file"
+    if "qbox_jax.Expression" in classes_of(refused):
+        return "qj.Space(sites).operator(expression) makes an operator of it"
+    return (
+        "give a NumPy or JAX array, a sparse matrix, a SciPy LinearOperator, a qj.Operator, "
+        "QuTiP's Qobj, QuSpin's hamiltonian, a qubit or HilbertSpace of scqubits, OpenFermion's "
+        "QubitOperator or FermionOperator, or Qiskit's SparsePauliOp"
+    )
 
 
 def _in_single(leaf: Any) -> Any:

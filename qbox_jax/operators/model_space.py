@@ -5,13 +5,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 
-from ..arrays import Array, adjoint, epsilon, floating, is_traced, numeric
+from ..arrays import Array, adjoint, epsilon, floating, is_traced
 from ..errors import InputError
 from ..linalg import polar
+from .objects import as_vectors
 from .operator import Operator
-from .shards import gathered, is_remote
+
+_ADVICE = (
+    "as model_space give indices, a mask, the columns of an (n, d) array, a list of vectors or "
+    "kets, or the labels of states if H has a space"
+)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -23,7 +27,7 @@ class ModelSpace:
             raise InputError("a model space is needed: give indices, a mask or (n, d) vectors")
         if isinstance(given, set | frozenset):
             raise InputError("the model space is a set, which has no order: give a list")
-        array = as_array(given, size, "the model space")
+        array = as_vectors(given, size, "the model space", _ADVICE)
         if array.size == 0:
             raise InputError("the model space is empty: it needs at least one state")
         if array.ndim > 2:
@@ -63,17 +67,6 @@ class ModelSpace:
         vectors = np.zeros((self.size, self.dimension), dtype)
         vectors[self.data, np.arange(self.dimension)] = 1
         return vectors
-
-
-def as_array(given: Any, size: int, name: str) -> Array:
-    """Numbers as they are, except that a list of vectors of length ``size`` becomes columns."""
-    given = given.toarray() if scipy.sparse.issparse(given) else given
-    array = numeric(gathered(given) if is_remote(given) else given, name)
-    if not isinstance(given, list | tuple) or array.shape[1:] not in ((size,), (size, 1)):
-        return array
-    if len(given) == size and isinstance(given[0], list | tuple):
-        return array  # a square matrix, written out by rows
-    return array.reshape(len(given), size).T
 
 
 class RandomSpace(ModelSpace):

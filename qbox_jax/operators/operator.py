@@ -1,5 +1,6 @@
 """A Hamiltonian that is known only through its product with a block of vectors."""
 
+import re
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -102,9 +103,26 @@ class Operator:
         return operator
 
 
+def _needs_values(error: BaseException) -> bool:
+    """Whether a tracer was converted, written into or handed to Numba. NumPy may wrap the error."""
+    conversions = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
+    if isinstance(error, conversions) or re.search("are immutable|Numba type", str(error)):
+        return True
+    return error.__cause__ is not None and _needs_values(error.__cause__)
+
+
 @jax.jit
 def _apply(operator: Operator, block: Array) -> Array:
-    product = jnp.asarray(operator.apply(operator.params, block))
+    try:
+        product = jnp.asarray(operator.apply(operator.params, block))
+    except Exception as error:
+        if not _needs_values(error):
+            raise
+        raise InputError(
+            "an Operator's apply must be a JAX function, but this one treats its block as a NumPy "
+            "array: write it with jax.numpy, or give scipy.sparse.linalg.LinearOperator((n, n), "
+            "matvec=function) as H"
+        ) from error
     if product.shape != block.shape:
         raise InputError(
             f"an Operator's apply must keep the shape of the block, but turned {block.shape} "

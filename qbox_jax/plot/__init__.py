@@ -3,6 +3,14 @@
 from .curves import convergence, scan
 from .effective import couplings, matrix
 from .levels import level_scheme
-from .spectral import spectral_function
+from .spectral import spectral_function, spectral_map
 
-__all__ = ["convergence", "couplings", "level_scheme", "matrix", "scan", "spectral_function"]
+__all__ = [
+    "convergence",
+    "couplings",
+    "level_scheme",
+    "matrix",
+    "scan",
+    "spectral_function",
+    "spectral_map",
+]

@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Array, warn
 from ..chain.block_chain import BlockChain
 from ..errors import ConvergenceWarning
+from ..foreign import native
 from ..operators.resources import Resources
 from ..report import Report, Table, cells
 from ..solvers.derivatives import diagonalise
@@ -92,7 +93,7 @@ def solve(
     """
     request = Request.of_levels(lowest, window)
     found = find_states(
-        H,
+        native(H),
         model_space,
         lambda _: request,
         tol,

@@ -1,0 +1,41 @@
+"""Operators of QuTiP, QuSpin, scqubits, OpenFermion and Qiskit. None of them is a dependency."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ..errors import InputError
+from ..operators.objects import classes_of
+from . import stored, symbolic
+
+_CONVERTERS: dict[str, Callable[[Any, int], Any]] = {
+    "qutip.Qobj": stored.of_qobj,
+    "quspin.hamiltonian": stored.of_quspin,
+    "scqubits.QuantumSystem": stored.of_circuit_element,
+    "scqubits.HilbertSpace": symbolic.of_hilbert_space,
+    "openfermion.QubitOperator": symbolic.of_qubit_operator,
+    "openfermion.FermionOperator": symbolic.of_fermion_operator,
+    "openfermion.PolynomialTensor": symbolic.of_tensors,
+    "qiskit.SparsePauliOp": symbolic.of_sparse_pauli_op,
+    "qiskit.Pauli": symbolic.of_pauli,
+    "qiskit.SparseObservable": symbolic.of_sparse_observable,
+}
+_UNFINISHED = {
+    "qutip.QobjEvo": "it depends on time: give its value at one time, H(t)",
+    "quspin.quantum_operator": "it has free parameters: give H.tohamiltonian(pars)",
+}
+
+
+def native(given: Any, name: str = "H", size: int = 0) -> Any:
+    """Another package's operator as a matrix or an `Operator`. Anything else stays as it is.
+
+    ``size`` is that of H, for an operator that does not say on how many qubits it acts.
+    """
+    for kind in classes_of(given):
+        try:
+            if kind in _UNFINISHED:
+                raise InputError(_UNFINISHED[kind])
+            if kind in _CONVERTERS:
+                return _CONVERTERS[kind](given, size)
+        except InputError as error:
+            raise type(error)(f"{name}, a {classes_of(given)[0]}: {error}") from None
+    return given
