@@ -32,12 +32,15 @@ class Product:
         transposed: ``transposed(values, tables)``, the values and tables of the transposed matrix
             (not conjugated). Without it, reverse mode in the block goes through the JAX form.
         dtypes: the types of block that the kernel takes.
+        in_values: ``in_values(cotangent, block, tables)``, the cotangent of the values. Without it,
+            reverse mode in the values goes through the JAX form.
     """
 
     name: str
     in_jax: Callable[[Array, Array, Any], Array]
     transposed: Callable[[Array, Any], tuple[Array, Any]] | None = None
     dtypes: tuple[str, ...] = ("float64", "complex128")
+    in_values: Callable[[Array, Array, Any], Array] | None = None
 
     def __call__(self, block: Array, values: Array, tables: Any, rows: int | None = None) -> Array:
         """The product, of the block's type, with as many rows as the block or as given.
@@ -121,7 +124,9 @@ def _transpose(cotangent: Any, block: Any, values: Any, *leaves: Array, plan: _P
     results: list[Any] = [None] * (2 + len(leaves))
     if isinstance(cotangent, ad.Zero):
         return results
-    if not ad.is_undefined_primal(block):
+    if not ad.is_undefined_primal(block) and plan.product.in_values is not None:
+        results[1] = plan.product.in_values(cotangent, block, plan.tree.unflatten(leaves))
+    elif not ad.is_undefined_primal(block):
         results[1] = _pulled_back(lambda x: plan.in_jax(block, x, *leaves), values.aval, cotangent)
     elif plan.product.transposed is None:
         results[0] = _pulled_back(lambda x: plan.in_jax(x, values, *leaves), block.aval, cotangent)

@@ -23,15 +23,28 @@ class _Packed:
     tables: Tables = dataclasses.field(metadata={"static": True})
 
 
-_PRODUCT = Product(
-    "lattice",
-    lambda block, coefficients, packed: gathers.product(packed.tables, coefficients, block),
-    lambda coefficients, packed: (
-        coefficients,
-        _packed(packed.tables.transposed, coefficients.dtype),
-    ),
-    ("float64", "complex128", "float32", "complex64"),
-)
+def _in_jax(block: Array, coefficients: Array, packed: _Packed) -> Array:
+    return gathers.product(packed.tables, coefficients, block)
+
+
+def _transposed(coefficients: Array, packed: _Packed) -> tuple[Array, _Packed]:
+    return coefficients, _packed(packed.tables.transposed, coefficients.dtype)
+
+
+def _in_coefficients(cotangent: Array, block: Array, packed: _Packed) -> Array:
+    return _OVERLAPS(cotangent.reshape(-1, 1), block, packed, packed.tables.words)[:, 0]
+
+
+def _overlaps_in_jax(cotangents: Array, block: Array, packed: _Packed) -> Array:
+    """Each column of ``cotangents`` is a flattened block, and gives a column of the result."""
+    zeros = jax.numpy.zeros(packed.tables.words, block.dtype)
+    _, pull_back = jax.vjp(lambda x: _in_jax(block, x, packed).ravel(), zeros)
+    return jax.vmap(pull_back, 1, 1)(cotangents)[0]
+
+
+_DTYPES = "float64", "complex128", "float32", "complex64"
+_PRODUCT = Product("lattice", _in_jax, _transposed, _DTYPES, _in_coefficients)
+_OVERLAPS = Product("lattice_overlaps", _overlaps_in_jax, None, _DTYPES)
 _ARRAYS: "weakref.WeakKeyDictionary[Tables, dict]" = weakref.WeakKeyDictionary()
 
 

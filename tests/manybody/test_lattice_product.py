@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import qbox_jax as qj
 from qbox_jax.manybody import gathers, kernel
+from qbox_jax.manybody.product import _overlaps_in_jax, _packed
 from qbox_jax.ops import Boson, Fermion, Level, Spin, Sx, Sy, Sz, c, cdag, local, n
 
 HALF = Spin(1 / 2)
@@ -49,6 +50,9 @@ def test_the_jax_form(name, real):
             tables, operator.params, x, shards
         )
         assert_allclose(product, matrix @ x, atol=1e-12)
+    y, packed = block(len(matrix), 2, x.dtype), _packed(tables, x.dtype)
+    overlaps = jax.jit(_overlaps_in_jax)(y.reshape(-1, 1), x, packed)
+    assert_allclose(operator.params @ overlaps, (y * (matrix @ x)).sum())
 
 
 @pytest.mark.kernel
@@ -56,6 +60,9 @@ def test_threads_share_a_large_product():
     H = qj.models.heisenberg(qj.models.triangular(3, 6, periodic=True), fields=np.arange(18))
     x = block(H.size, 2)
     assert_allclose(H @ x, H.to_sparse() @ x, atol=1e-12)
+    y, direction = x[::-1], np.cos(np.arange(len(H.params)))
+    gradient = jax.grad(lambda p: jnp.vdot(y, H.with_params(p) @ x))(H.params)
+    assert_allclose(gradient @ direction, np.vdot(y, H.with_params(direction) @ x))
 
 
 @pytest.mark.kernel
@@ -73,6 +80,7 @@ def test_transformations_in_vectors_and_coefficients():
         gradient, p = jax.grad(loss, (0, 1)), operator.params
         return (
             jax.jvp(gradient, (p, x), (p[::-1], x[::-1])),
+            jax.jacrev(lambda p: multiply(p, x)[:2].real)(p),
             jax.vmap(multiply, (0, None))(jnp.stack([p, p[::-1]]), x),
             jax.vmap(multiply, (None, 2))(p, jnp.stack([x, 2 * x[::-1]], 2)),
         )
