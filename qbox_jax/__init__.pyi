@@ -1,4 +1,5 @@
 from . import models as models
+from . import molecule as molecule
 from . import nuclear as nuclear
 from . import ops as ops
 from . import plot as plot
@@ -29,7 +30,7 @@ from .errors import InputWarning as InputWarning
 from .errors import IntruderWarning as IntruderWarning
 from .errors import MemoryLimitError as MemoryLimitError
 from .errors import QBoxWarning as QBoxWarning
-from .io.matrices import load as load
+from .loading import load as load
 from .manybody.space import Space as Space
 from .operators.operator import Operator as Operator
 from .spectrum.count import count_levels as count_levels

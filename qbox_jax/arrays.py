@@ -2,23 +2,19 @@
 
 import functools
 import numbers
-import sys
-import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
 
 from .errors import InputError
+from .errors import warn as warn
 
 Array: TypeAlias = np.ndarray | jax.Array
 """A NumPy array, a JAX array or a tracer."""
 
 F = TypeVar("F", bound=Callable[..., Any])
-
-_PACKAGE = str(Path(__file__).parent)
 
 
 def is_traced(*trees: Any) -> bool:
@@ -173,11 +169,3 @@ def one_of(value: Any, choices: tuple[str, ...], name: str) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value
-
-
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the line of the caller's own code."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)

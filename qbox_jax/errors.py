@@ -1,5 +1,11 @@
 """The exceptions and warnings of the package."""
 
+import sys
+import warnings
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parent)
+
 
 class InputError(ValueError):
     """The input cannot be used. The message names the cause and the place."""
@@ -23,3 +29,11 @@ class IntruderWarning(QBoxWarning):
 
 class InputWarning(QBoxWarning):
     """The input was usable, but had to be mended or interpreted."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line of the caller's own code."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

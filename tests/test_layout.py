@@ -11,7 +11,8 @@ import qbox_jax as qj
 
 PACKAGE = Path(qj.__file__).parent
 ORDER = """errors sizes devices arrays control threads progress blocks linalg report io operators
-manybody ops foreign models chain boxes solvers spectrum effective nuclear plot cli"""
+manybody ops foreign models molecule loading chain boxes solvers spectrum effective
+nuclear plot cli"""
 
 
 @pytest.mark.parametrize("layer", ORDER.split())

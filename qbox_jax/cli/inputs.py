@@ -1,4 +1,4 @@
-"""What FILE holds, a matrix, an interaction or a saved chain, and which options go with each."""
+"""What FILE holds, a matrix, a molecule, an interaction or a chain, and the options of each."""
 
 import functools
 import os
@@ -22,6 +22,8 @@ class Source(NamedTuple):
     file: str
     triangle: bool
     key: str | None
+    electrons: int | None
+    sz: float | None
     nucleus: str | None
     request: nuclei.Request
 
@@ -30,10 +32,31 @@ class Source(NamedTuple):
         return [self.file, self.request.sp]
 
 
+def _fraction(_: click.Context, __: click.Parameter, text: str | None) -> float | None:
+    try:
+        above, _slash, below = (text or "0").partition("/")
+        return None if text is None else float(above) / float(below or 1)
+    except (ValueError, ZeroDivisionError):
+        raise click.BadParameter(f"{text!r} is not a number such as 1, 0.5 or 3/2") from None
+
+
 def source(command: Callable[..., None]) -> Callable[..., None]:
     """FILE and its options, which the command gets as ``source``."""
 
     @matrix_file
+    @click.option(
+        "--electrons",
+        type=click.IntRange(min=0),
+        metavar="N",
+        help="For a FCIDUMP, the number of electrons.  [default: its NELEC]",
+    )
+    @click.option(
+        "--sz",
+        metavar="SZ",
+        callback=_fraction,
+        help="For a FCIDUMP, the total S_z, as 1 or 3/2.  [default: half its MS2; with "
+        "--electrons, the least]",
+    )
     @nuclei.nucleus
     @nuclei.request
     @functools.wraps(command)
@@ -45,13 +68,13 @@ def source(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def read_hamiltonian(source: Source, resources: Mapping[str, Any]) -> Any:
-    file, triangle, key, nucleus, request = source
+    file, triangle, key, electrons, sz, nucleus, request = source
     if nucleus is None:
         if suffix(file) in (".snt", ".int") or nuclei.is_built_in(file):
             raise InputError(f"{file} is an interaction, so --nucleus is needed")
         refuse_options(request._fields, "without --nucleus")
-        return qj.load(file, triangle=triangle, key=key)
-    refuse_options(("triangle", "key"), "with --nucleus")
+        return qj.load(file, triangle=triangle, key=key, particles=electrons, sz=sz)
+    refuse_options(("triangle", "key", "electrons", "sz"), "with --nucleus")
     interaction = nuclei.read_interaction(file, request)
     nuclei.announce(interaction, nucleus, request.basis, 1, resources)
     if interaction.zero_body:
@@ -79,14 +102,15 @@ def read_problem(
             raise
     else:
         if model_space is None and not optional:
-            held = "a matrix" if source.nucleus is None else "an interaction"
+            held = "an interaction" if source.nucleus else "a matrix"
+            held = "a molecule" if hasattr(H, "space") else held
             raise InputError(f"--model-space is needed: {file} holds {held}, not a saved chain")
         return H, read_model_space(model_space, H)
     refuse_options(
         ("model_space",), f"with {file}, a saved chain, which has its model space already"
     )
     unused = "triangle", "key", "memory", "precision", "checkpoint", *nuclei.Request._fields
-    refuse_options(unused, f"with {file}, a saved chain")
+    refuse_options((*unused, "electrons", "sz"), f"with {file}, a saved chain")
     chain = qj.load_chain(file)
     if depth is not None and depth > chain.depth and not chain.exhausted:
         note(f"{file} ends at depth {chain.depth}; `qbox-jax chain --extend` deepens it")

@@ -36,7 +36,7 @@ def solve(
     resources: Any,
     as_json: bool,
 ) -> None:
-    """Find the levels of the Hermitian matrix, saved chain or nucleus of FILE.
+    """Find the levels of the Hermitian matrix, saved chain, molecule or nucleus of FILE.
 
     With a model space, the levels coupled to it are found; without one, the levels of H whatever
     its symmetries. With neither --lowest nor --window, all of them.
@@ -45,11 +45,13 @@ def solve(
     Examples:
       qbox-jax solve H.mtx --lowest 6
       qbox-jax solve H.npy --model-space 0-3,7 --window -2 5 --states psi.npy
+      qbox-jax solve N2.FCIDUMP --lowest 4 --sz 1
       qbox-jax solve sdi-pf --nucleus 44Ca --model-space 0f7/2=4 --lowest 4
     """
     import numpy as np
 
     from ..io.atomic import atomic_write
+    from ..report import cells
 
     check_destination(states, (".npy",), [*source.paths, model_space])
     check_checkpoint(resources, [*source.paths, model_space], [states])
@@ -72,9 +74,15 @@ def solve(
     if states is not None:
         with atomic_write(states) as stream:
             np.save(stream, np.asarray(spectrum.states))
+    table, extra = spectrum._table(), {}
+    if isinstance(H, qj.molecule.MolecularHamiltonian):
+        spins = qj.molecule.spin_squared(H, spectrum)
+        extra = {"s_squared": spins.tolist(), "particles": H.space.particles}
+        title = "{}, with {} up and {} down electrons".format(table.title, *extra["particles"])
+        table = table._replace(title=title, columns={**table.columns, "S^2": cells(spins, ".4f")})
     if as_json:
-        print_json(fields(spectrum, omit=["states", *unasked(solver)]))
+        print_json(fields(spectrum, omit=["states", *unasked(solver)]) | extra)
     else:
-        print_table(spectrum._table())
+        print_table(table)
     if not np.all(spectrum.converged):
         raise click.exceptions.Exit(NOT_CONVERGED)

@@ -43,25 +43,7 @@ _FOREIGN = {
 
 
 def load(path: PathLike, *, triangle: bool = False, key: str | None = None) -> Matrix:
-    """Read a Hermitian matrix from a file.
-
-    It may be Matrix Market, Harwell-Boeing, .npy, .npz, .mat, HDF5, PETSc binary, Octave's text,
-    a Mathematica list, plain text or CSV. The format is told from the content, and gzip is undone.
-    A matrix that is Hermitian only to the digits stored is replaced by (H + H^H)/2, with an
-    `InputWarning`.
-
-    Args:
-        path: The file.
-        triangle: If the file fills only one triangle, complete the matrix from it.
-        key: The name of the array, such as ``"Problem.A"``, if the file holds several matrices.
-
-    Returns:
-        An exactly Hermitian (n, n) matrix of float64 or complex128: a `scipy.sparse.csr_array`
-        if the file is sparse, otherwise a NumPy array.
-
-    Raises:
-        InputError: The file cannot be used. The message names the cause and the place.
-    """
+    """The Hermitian matrix in a file; `qbox_jax.load` describes the arguments."""
     notes: list[str] = []
     with open_source(path) as stream:
         matrix, hermitian = _read(stream, path, key, notes, square=True, triangle=triangle)

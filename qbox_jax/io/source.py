@@ -4,13 +4,13 @@ import gzip
 import io
 import os
 import stat
-import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+from .. import errors
 from ..errors import InputError, InputWarning
 from .limits import GZIP_ALLOWANCE, check_expansion
 
@@ -51,9 +51,9 @@ def about(place: PathLike) -> Iterator[None]:
 
 
 def warn(path: PathLike, notes: list[str]) -> None:
-    """Give the notes on a file to the caller of the function that read it."""
+    """Give the notes on a file at the line of the user's own code."""
     for note in notes:
-        warnings.warn(f"{path}: {note}", InputWarning, stacklevel=3)
+        errors.warn(f"{path}: {note}", InputWarning)
 
 
 def plain_name(path: PathLike) -> Path:

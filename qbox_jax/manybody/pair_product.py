@@ -18,22 +18,22 @@ from .pair_tables import Part, Side
 
 @jax.tree_util.register_pytree_node_class
 class PairOperator(Operator):
-    """Its ``params`` are the values and the parts.
+    """Its ``params`` begin with the values and the parts.
 
     The values are real: a constant, then the blocks of elements of each part, flat.
     """
 
     def diagonal(self) -> Array:
         """The diagonal of H."""
-        values, parts = self.params
+        values, parts, *rest = self.params
         units = [np.broadcast_to(np.eye(x.pairs.shape[1]), _shape(x)).ravel() for x in parts]
         # Only the elements that put back the pair that they took leave a state as it is.
         xp, kept = namespace(self), np.concatenate([[1], *units]).astype(values.dtype)
         ones = xp.ones((self.size, 1), values.dtype)
-        return apply((xp.asarray(values) * kept, parts), ones)[:, 0]
+        return self.apply((xp.asarray(values) * kept, parts, *rest), ones)[:, 0]
 
     def _multiply(self, block: Array) -> Array:
-        return apply(self.params, block)
+        return self.apply(self.params, block)
 
 
 def apply(params: Any, block: Array) -> Array:
