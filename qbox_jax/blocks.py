@@ -3,15 +3,57 @@
 Long vectors meet only in products and Gram matrices, so their rows may lie on many devices.
 """
 
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
+import qbox_jax.manybody.kernel as compiled
+
 from .arrays import Array, kernel
-from .sizes import GRAM_ROWS, UNROLLED_COLUMNS
+from .sizes import GRAM_ROWS, HOST_ROWS, UNROLLED_COLUMNS
+
+_KERNEL_COLUMNS = 8
+_KERNEL_TYPES = np.float64, np.complex128
 
 
-@kernel()
-def times(block: Array, small: Array) -> Array:
-    """``block @ small``."""
+def kernel_takes(rows: int, columns: int, dtype: Any) -> bool:
+    """Whether the compiled kernel does the arithmetic on such blocks, if NumPy holds them."""
+    suits = rows > HOST_ROWS and 0 < columns <= _KERNEL_COLUMNS and dtype in _KERNEL_TYPES
+    return suits and compiled.library() is not None
+
+
+def _library_for(blocks: Sequence[Array], columns: int) -> compiled.Library | None:
+    first = blocks[0]
+    if not all(isinstance(x, np.ndarray) and x.flags.c_contiguous for x in blocks):
+        return None
+    # BLAS is faster for a wide block.
+    alike = all(x.ndim == 2 and x.shape[1] <= 32 and x.dtype == first.dtype for x in blocks)
+    return compiled.library() if alike and kernel_takes(len(first), columns, first.dtype) else None
+
+
+def combination(blocks: Sequence[Array], smalls: Sequence[Any], *, in_place: bool = False) -> Array:
+    """The sum of ``block @ small`` over the pairs, in one pass. A small matrix may be None, for 1.
+
+    With ``in_place`` the first block may be overwritten.
+    """
+    first, given = blocks[0], [x for x in smalls if x is not None]
+    shape = len(first), given[0].shape[-1]
+    library = _library_for(blocks, shape[1])
+    if library and all(x.ndim == 2 and np.can_cast(x.dtype, first.dtype) for x in given):
+        matrices = (np.asarray(np.eye(shape[1]) if x is None else x, first.dtype) for x in smalls)
+        arrays = [x for pair in zip(blocks, matrices, strict=True) for x in pair]
+        assert isinstance(first, np.ndarray)
+        into = first if in_place and first.shape == shape and first.flags.writeable else None
+        return library.call("combination", shape, first.dtype, arrays, into)
+    return functools.reduce(operator.add, map(_term, blocks, smalls))
+
+
+def _term(block: Array, small: Array | None) -> Array:
+    if small is None:
+        return block
     if isinstance(block, np.ndarray) or not 0 < len(small) <= UNROLLED_COLUMNS:
         return block @ small
     return sum(
@@ -19,15 +61,23 @@ def times(block: Array, small: Array) -> Array:
     )
 
 
+@kernel()
+def times(block: Array, small: Array) -> Array:
+    """``block @ small``."""
+    return combination([block], [small])
+
+
 @kernel(reuse=0)
 def times_in_place(block: Array, small: Array) -> Array:
     """`times`, which may overwrite the block."""
-    return times(block, small)
+    return combination([block], [small], in_place=True)
 
 
 @kernel()
 def gram(left: Array, right: Array) -> Array:
     """``left^H right``. Only the right block, which is the narrow one, is conjugated."""
+    if library := _library_for((left, right), right.shape[-1]):
+        return library.call("gram", (left.shape[1], right.shape[1]), left.dtype, (left, right))
     right, whole = right.conj(), len(left) // GRAM_ROWS * GRAM_ROWS
     narrow = 1 < right.shape[-1] <= UNROLLED_COLUMNS and right.ndim == 2 and left.size
     if not (whole and narrow and isinstance(left, np.ndarray) and isinstance(right, np.ndarray)):
@@ -54,4 +104,4 @@ def lengths(block: Array) -> Array:
 @kernel()
 def without(block: Array, basis: Array) -> Array:
     """The part of a block that is orthogonal to orthonormal columns."""
-    return block - times(basis, gram(basis, block))
+    return combination([block, basis], [None, -gram(basis, block)])

@@ -1,12 +1,9 @@
 """The part of the Krylov basis that is kept: the blocks P, Q_1, ... side by side, in panels."""
 
-import functools
-import operator
-
 import numpy as np
 
 from ..arrays import Array, kernel
-from ..blocks import gram, times, without
+from ..blocks import combination, gram, kernel_takes, without
 from ..sizes import HOST_PANEL_BYTES
 
 Panels = tuple[Array, ...]
@@ -17,13 +14,15 @@ PANELS_AT_ONCE = 4
 def appended(panels: Panels, block: Array) -> Panels:
     """In NumPy equal panels merge, so that a projection is a few large products.
 
-    On a device each new shape would be compiled, so there a panel stays one block.
+    On a device each new shape would be compiled, and the kernel has no need of it, so there a
+    panel stays one block.
     """
     while (
         isinstance(block, np.ndarray)
         and panels
         and panels[-1].shape == block.shape
         and block.nbytes < HOST_PANEL_BYTES
+        and not kernel_takes(*block.shape, block.dtype)
     ):
         panels, block = panels[:-1], np.hstack([panels[-1], block])
     return (*panels, block)
@@ -42,12 +41,11 @@ def project(panels: Panels, block: Array) -> Array:
 @kernel()
 def _without_all(block: Array, panels: Panels) -> Array:
     """The block is written once for several panels."""
-    return functools.reduce(operator.sub, (times(x, gram(x, block)) for x in panels), block)
+    return combination([block, *panels], [None, *(-gram(x, block) for x in panels)])
 
 
 @kernel(reuse=0)
 def accumulate(total: Array, panels: Panels, coefficients: Array) -> Array:
-    for panel in panels:
-        total += times(panel, coefficients[: panel.shape[1]])
-        coefficients = coefficients[panel.shape[1] :]
-    return total
+    ends = np.cumsum([panel.shape[1] for panel in panels])
+    parts = (coefficients[end - x.shape[1] : end] for x, end in zip(panels, ends, strict=True))
+    return combination([total, *panels], [None, *parts], in_place=True)

@@ -145,7 +145,7 @@ class LanczosRun:
                 # against running past the depth that was needed.
                 check = 2 * (target * dimension) ** 2 + 4e5
                 check /= size * self.problem.operator._product_cost
-                stride = max(check, math.sqrt(target * check / 4))
+                stride = max(check, math.sqrt(target * check))
                 target += max(1, int(min(stride, 0.25 * target + 4)))
 
     def _steps(self, depth: int) -> Iterator[None]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..arrays import Array, adjoint, hermitian_part, is_traced, kernel
-from ..blocks import gram, lengths, times
+from ..blocks import combination, gram, lengths, times
 
 
 @kernel(reuse=0)
@@ -13,7 +13,8 @@ def three_term(
     product: Array, current: Array, previous: Array, diagonal: Array, coupling: Array
 ) -> Array:
     """The residual block R = H Q_m - Q_m (Q_m H Q_m) - Q_(m-1) (Q_(m-1) H Q_m)."""
-    return product - times(previous, adjoint(coupling)) - times(current, diagonal)
+    smalls = None, -adjoint(coupling), -diagonal
+    return combination([product, previous, current], smalls, in_place=True)
 
 
 @kernel(reuse=0)
@@ -32,7 +33,7 @@ def recurrence(
     diagonal = hermitian_part(gram(current, product))
     residual = three_term(product, current, previous, diagonal, coupling)
     if sketch is not None:
-        sketch = sketch + times(current, signs)
+        sketch = combination([sketch, current], [None, signs])
     drift = 0 * signs if sketch is None else gram(sketch, residual)
     small = diagonal, gram(residual, residual), drift
     return residual, sketch, small

@@ -62,12 +62,17 @@ class Library:
         return self._function(name)().decode()
 
     def call(
-        self, name: str, shape: tuple[int, ...], dtype: Any, arrays: Sequence[Any]
+        self,
+        name: str,
+        shape: tuple[int, ...],
+        dtype: Any,
+        arrays: Sequence[Any],
+        into: np.ndarray | None = None,
     ) -> np.ndarray:
         """Run a kernel at once on arrays in the host's memory. Its result has this shape."""
         held = [np.asarray(array, order="C") for array in arrays]
         held = [array if array.flags.aligned else array.copy() for array in held]
-        held.append(_aligned(shape, np.dtype(dtype)))
+        held.append(_aligned(shape, np.dtype(dtype)) if into is None else into)
         fields: list[int] = []
         for array in held:
             fields += array.ctypes.data, _TYPE_CODES[array.dtype], array.ndim

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..arrays import Array
+from ..blocks import kernel_takes
 from ..control import State, update_if, while_loop
 from ..devices import committed_device, current_device
 from ..sizes import GATHERED_COLUMNS, HOST_ROWS
@@ -21,7 +22,7 @@ from .shards import RowShards, gathered
 
 
 class Layout:
-    """Vectors in NumPy if they are short, where that beats compiling; otherwise on one device.
+    """Vectors in NumPy if they are short or the kernel takes them; otherwise on one device.
 
     Attributes:
         xp: the module for small arrays and for loops: NumPy, unless the values are traced.
@@ -32,10 +33,12 @@ class Layout:
     products: Any = 0
     _committed: jax.Device | None = None
 
-    def __init__(self, operator: Operator, dtype: np.dtype) -> None:
+    def __init__(self, operator: Operator, dtype: np.dtype, width: int = 0) -> None:
+        """``width`` is that of the blocks of a Lanczos run."""
         self.operator, self.dtype = operator, dtype
-        self.on_host = isinstance(operator, HostOperator) or operator.size <= HOST_ROWS
         self._committed = committed_device(operator)
+        self.on_host = isinstance(operator, HostOperator) or operator.size <= HOST_ROWS
+        self.on_host |= kernel_takes(operator.size, width, dtype) and self.device.platform == "cpu"
         self.vector_bytes = operator.size * dtype.itemsize
         self.operator_bytes = sum(getattr(x, "nbytes", 0) for x in jax.tree.leaves(operator))
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ..arrays import Array, adjoint, epsilon, kernel, magnitude
-from ..blocks import dots, gram
+from ..blocks import combination, dots, gram
 from ..errors import InputError
 from .layout import Layout
 
@@ -76,9 +76,12 @@ def probe(layout: Layout, columns: int) -> Scales:
 def _measure(product: Array, vectors: Array) -> tuple[Array, Array, Array, Array]:
     """From H times random vectors: largest element, norm, spectral width, Hermitian defect."""
     overlaps, square = gram(vectors, product), dots(vectors, vectors).sum()
-    centred = product - overlaps.trace().real / square * vectors
+    largest, mean = magnitude(product).max(), overlaps.trace().real / square
+    centred = combination(
+        [product, vectors], [None, -mean * np.eye(len(overlaps), dtype=mean.dtype)]
+    )
     return (
-        magnitude(product).max(),
+        largest,
         (dots(product, product).sum() / square) ** 0.5,
         (dots(centred, centred).sum() / square) ** 0.5,
         magnitude(overlaps - adjoint(overlaps)).max() / square**0.5,

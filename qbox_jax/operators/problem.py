@@ -126,7 +126,9 @@ class Problem:
     def layout(self) -> Layout:
         if (mesh := self.resource("mesh")) is not None:
             return MeshLayout(self.operator, self.dtype, mesh)
-        return (TracedLayout if self.traced else Layout)(self.operator, self.dtype)
+        if self.traced:
+            return TracedLayout(self.operator, self.dtype)
+        return Layout(self.operator, self.dtype, self.space.dimension if self.space else 1)
 
     @functools.cached_property
     def scales(self) -> Scales:
