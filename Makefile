@@ -7,7 +7,7 @@ CMAKE := CMAKE_GENERATOR="Unix Makefiles" PATH="$(abspath $(BIN)):$$PATH" cmake
 CONFIGURE := -S kernel --log-level=WARNING -DPython_EXECUTABLE="$(abspath $(BIN))/python" \
 	-DCMAKE_COMPILE_WARNING_AS_ERROR=ON
 
-.PHONY: demo test optimised peers lint kernel sanitise docs notebooks $(NOTEBOOKS)
+.PHONY: demo test optimised peers oldest lint kernel sanitise docs notebooks $(NOTEBOOKS)
 
 demo: $(VENV)/.package
 	$(BIN)/qbox-jax paper
@@ -26,6 +26,16 @@ optimised: $(VENV)/.tools
 peers:
 	$(MAKE) VENV=$(VENV)-peers $(VENV)-peers/.peers
 	OPENBLAS_NUM_THREADS=1 $(VENV)-peers/bin/pytest -n 2 --dist loadfile tests/peers
+
+# A quick set of tests on the oldest dependencies: a little of each, and what leans on JAX most.
+QUICK := tests/boxes/test_spectra.py tests/cli/test_doctor_command.py tests/io/test_containers.py \
+	tests/io/test_market.py tests/plot tests/solvers/test_derivatives.py \
+	tests/boxes/test_green.py::test_jit_vmap_and_grad_with_respect_to_h_and_e \
+	tests/boxes/test_qbox.py::test_threads_keep_the_callers_precision \
+	"tests/test_docs.py::test_examples_run[README.md]"
+oldest:
+	$(MAKE) VENV=$(VENV)-oldest $(VENV)-oldest/.oldest
+	OPENBLAS_NUM_THREADS=1 $(VENV)-oldest/bin/pytest -n 2 $(QUICK)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
@@ -57,8 +67,10 @@ $(NOTEBOOKS): $(VENV)/.tools
 
 $(VENV)/.tools: EXTRAS = [test,lint,docs]
 $(VENV)/.peers: EXTRAS = [peers]
-$(VENV)/.package $(VENV)/.tools $(VENV)/.peers: pyproject.toml kernel/CMakeLists.txt $(KERNEL)
+$(VENV)/.oldest: PINS = -r .ci/oldest.txt
+$(VENV)/.oldest: .ci/oldest.txt
+$(addprefix $(VENV)/,.package .tools .peers .oldest): pyproject.toml kernel/CMakeLists.txt $(KERNEL)
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: try make PYTHON=python3.11")'
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e '.$(EXTRAS)'
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e '.$(EXTRAS)' $(PINS)
 	touch $@

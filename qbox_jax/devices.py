@@ -6,7 +6,11 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 import jax
+import jax.experimental
 import psutil
+
+enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
+"""The context that sets JAX's precision in one thread. It was experimental before JAX 0.8."""
 
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")

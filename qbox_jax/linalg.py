@@ -1,5 +1,7 @@
 """Decompositions whose derivatives stay finite at degeneracies."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -7,6 +9,30 @@ from jax import lax
 from .arrays import Array, adjoint, epsilon, hermitian_part, magnitude
 
 Pair = tuple[Array, Array]
+
+
+def hermitian_solve(
+    apply: Callable[[Array], Array], source: Array, solve: Callable[[Array], Array]
+) -> Array:
+    """``solve(source)``, differentiated as the solution of ``apply(x) = source``.
+
+    On real and imaginary parts a Hermitian map is symmetric, so JAX need not transpose ``apply``.
+    JAX 0.7 cannot do that if it holds a loop.
+    """
+    if source.dtype.kind != "c":
+        return lax.custom_linear_solve(apply, source, lambda _, x: solve(x), symmetric=True)
+
+    def on_parts(function: Callable[[Array], Array], parts: Pair) -> Pair:
+        result = function(lax.complex(*parts))
+        return result.real, result.imag
+
+    parts = lax.custom_linear_solve(
+        lambda x: on_parts(apply, x),
+        (source.real, source.imag),
+        lambda _, x: on_parts(solve, x),
+        symmetric=True,
+    )
+    return lax.complex(*parts)
 
 
 def eigen_tangents(values: Array, vectors: Array, tangent: Array) -> tuple[Array, Array]:
@@ -47,15 +73,11 @@ def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
     stretch = hermitian_part(adjoint(unitary) @ matrix)
     values, axes = jnp.linalg.eigh(lax.stop_gradient(stretch))
 
-    def lyapunov(_: object, rhs: Array) -> Array:
+    def lyapunov(rhs: Array) -> Array:
         return axes @ (adjoint(axes) @ rhs @ axes / (values[:, None] + values)) @ adjoint(axes)
 
-    change = lax.custom_linear_solve(
-        lambda x: stretch @ x + x @ stretch,
-        2 * hermitian_part(adjoint(matrix) @ tangent),
-        lyapunov,
-        lambda _, rhs: lyapunov(_, rhs.conj()).conj(),
-    )
+    source = 2 * hermitian_part(adjoint(matrix) @ tangent)
+    change = hermitian_solve(lambda x: stretch @ x + x @ stretch, source, lyapunov)
     return unitary, (tangent - unitary @ change) @ inverse(stretch, 0.0)
 
 

@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -32,3 +33,10 @@ def test_a_layer_imports_only_those_before_it(layer):
 def test_the_numerics_import_no_matplotlib():
     code = "import sys, qbox_jax as qj; qj.solve, qj.nuclear; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_every_lower_bound_is_the_version_that_ci_tests():
+    root = Path(__file__).parents[1]
+    bounds = tomllib.loads((root / "pyproject.toml").read_text())["project"]["dependencies"]
+    pins = (root / ".ci" / "oldest.txt").read_text().split()
+    assert {bound.replace(">=", "==") for bound in bounds} <= set(pins)

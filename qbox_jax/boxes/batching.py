@@ -12,7 +12,7 @@ from jax import lax
 
 from .. import sizes
 from ..arrays import Array, is_traced, numeric
-from ..devices import current_device, device_memory
+from ..devices import current_device, device_memory, enable_x64
 
 # Pytrees of arrays whose first axis runs over the energies.
 X = TypeVar("X")
@@ -91,10 +91,10 @@ def in_threads(function: Callable[[X], Y], items: Iterable[X], threads: int) -> 
     if threads == 1:
         yield from map(function, items)
         return
-    device, double = jax.default_device.value, jax.enable_x64.value
+    device, double = jax.default_device.value, jax.config.values["jax_enable_x64"]
 
     def run(item: X) -> Y:
-        with jax.default_device(device), jax.enable_x64(double):
+        with jax.default_device(device), enable_x64(double):
             return jax.block_until_ready(function(item))
 
     with ThreadPoolExecutor(threads) as pool:

@@ -49,7 +49,7 @@ def _zero_jvp(
 def _qbox_tangent(order: int, dH: Array, chain: BlockChain, energies: Array) -> Array:
     size = chain.dimension
     matrix = jax.lax.stop_gradient(dense_matrix(chain))
-    dH = dH[: len(matrix), : len(matrix)]
+    dH = dH[: len(matrix), : len(matrix)].astype(jnp.result_type(dH, energies))
     poles, states = jnp.linalg.eigh(matrix[size:, size:])
     vertices = adjoint(states) @ matrix[size:, :size]
     tiny = epsilon(matrix.dtype) * chain.scale

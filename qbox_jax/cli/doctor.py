@@ -56,7 +56,7 @@ def doctor(device: str | None, as_json: bool) -> None:
     with options.on_device(device):
         chosen = current_device()
     cpus = _cpus()
-    precision = "double" if jax.enable_x64.value else "single"
+    precision = "double" if jax.config.values["jax_enable_x64"] else "single"
     report: dict[str, Any] = {
         "versions": _versions(),
         "devices": [

@@ -9,13 +9,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from ..arrays import Array, adjoint, epsilon, frozen, hermitian_part, magnitude
 from ..blocks import gram, times, without
 from ..chain.block_chain import BlockChain, dense_matrix
 from ..chain.ritz import multiplets, of_chain
 from ..control import group_sums
+from ..linalg import hermitian_solve
 from ..operators.convert import as_operator
 from ..operators.operator import Operator
 from .complement import Complement
@@ -72,10 +72,7 @@ def _attach_jvp(tol: float, primals: Any, tangents: Any) -> tuple[Any, Any]:
         outside = without(x, states)
         return without(operator @ outside - outside @ matrix, states)
 
-    def solve(_: Any, x: Array) -> Array:
-        return complement.solve(x, tol, jnp.nan)
-
-    moved = lax.custom_linear_solve(apply, source, solve, lambda f, x: solve(f, x.conj()).conj())
+    moved = hermitian_solve(apply, source, lambda x: complement.solve(x, tol, jnp.nan))
     return (states, matrix), (without(moved, states), hermitian_part(inside))
 
 

@@ -10,6 +10,7 @@ from matrices import random_hermitian
 
 import qbox_jax as qj
 from qbox_jax.boxes import batching, dispatch, near_far
+from qbox_jax.devices import enable_x64
 
 METHODS = ["continued_fraction", "vertex", "poles"]
 RECURSIONS = [(method, via) for method in METHODS[:2] for via in ("autodiff", "appendix")]
@@ -247,7 +248,7 @@ def test_segments_cover_a_length_that_they_do_not_divide(threads):
 
 @pytest.mark.parametrize(("double", "dtype"), [(True, np.float64), (False, np.float32)])
 def test_threads_keep_the_callers_precision(double, dtype):
-    with jax.enable_x64(double):
+    with enable_x64(double):
         assert [x.dtype for x in batching.in_threads(jnp.ones, [1, 2], 2)] == [dtype] * 2
 
 
