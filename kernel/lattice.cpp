@@ -6,6 +6,7 @@ namespace qbox::lattice {
 namespace {
 
 // One block, of `width` columns. Each row of the result is written by one thread.
+// Inlined into one function, the loops below would run out of registers.
 template <class T>
 struct Product {
   const Tables<T>& tables;
@@ -17,7 +18,7 @@ struct Product {
   const T* source(Index row) const { return block + width * tables.sources[row]; }
   T* target(Index row) const { return result + width * tables.targets[row]; }
 
-  void set_within(const Task& task, Tile<T>& tile) const {
+  [[gnu::noinline]] void set_within(const Task& task, Tile<T>& tile) const {
     const Index length = tables.length(task.charges);
     if (!tables.acts_within(task)) {
       for (Index k = 0; k < task.rows.size; ++k) {
@@ -46,7 +47,7 @@ struct Product {
     }
   }
 
-  void add_across(Index charges, Index row, std::vector<T>& spare) const {
+  [[gnu::noinline]] void add_across(Index charges, Index row, std::vector<T>& spare) const {
     const auto& part = tables.across;
     T* __restrict out = target(row);
     for (Index k = part.starts[row], last = part.starts[row + 1], end; k < last; k = end) {
@@ -85,7 +86,7 @@ struct Product {
   }
 
   // The rows that some entries name, times their values: four in each pass.
-  void add_rows(Index begin, Index end, T* __restrict out, Index length) const {
+  [[gnu::noinline]] void add_rows(Index begin, Index end, T* __restrict out, Index length) const {
     const T* in[4];
     T values[4];
     int held = 0;

@@ -10,6 +10,8 @@ from .arrays import is_traced
 
 _ROWS_SHOWN = 12
 _LINE_WIDTH = 108
+NEGLIGIBLE = 1e-30
+"""No element of H_eff is accurate below this part of the largest, so it is shown as zero."""
 
 
 class Table(NamedTuple):
@@ -54,9 +56,10 @@ def cells(values: Iterable[Any], spec: str = "") -> list[str]:
 def matrix_table(title: str, matrix: Any, labels: list[str]) -> Table:
     """A square matrix with the labels of its rows, which are all different."""
     values = np.asarray(matrix)
+    values = np.where(abs(values) <= NEGLIGIBLE * abs(values).max(), 0, values)
     columns, width = {"": labels}, _LINE_WIDTH - len(labels[0])
     for label, column in zip(labels, values.T, strict=True):
-        texts = ["0" if text in ("-0", "0+0j") else text for text in cells(column, ".6g")]
+        texts = cells(column, ".6g")
         if (width := width - 2 - max(map(len, [label, *texts]))) < 0 and len(columns) > 1:
             return Table(title, columns | {"...": ["..."] * len(labels)}, most=16)
         columns[label] = texts

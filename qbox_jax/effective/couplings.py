@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Array, adjoint, epsilon, frozen, is_traced, magnitude, namespace
 from ..errors import InputError
-from ..report import Report, Table, cells
+from ..report import NEGLIGIBLE, Report, Table, cells
 
 _PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 _NAMES_SHOWN = 32
@@ -30,7 +30,8 @@ class Coefficients(Report, dict):
 
     def _table(self) -> Table:
         sizes = {name: np.max(np.abs(value)) for name, value in self.items()}
-        shown = {name: self[name] for name, size in sizes.items() if size}
+        floor = NEGLIGIBLE * max(sizes.values(), default=0)
+        shown = {name: self[name] for name, size in sizes.items() if not size < floor}
         if len(shown) > _NAMES_SHOWN:
             shown = {name: self[name] for name in sorted(shown, key=lambda x: -sizes[x])}
         title = f"{len(self)} coefficients"

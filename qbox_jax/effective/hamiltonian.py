@@ -185,13 +185,14 @@ class EffectiveHamiltonian(Report):
         return rows[0] if (rows == rows[0]).all() else None
 
     def _in_model_space(self, given: Any) -> tuple[Array, Array]:
-        """P operator P, and the norm of operator P, by which its rounding is judged."""
+        """P operator P, and a size of the operator, by which its rounding is judged."""
         size, rows = self.matrix.shape[-1], self._model_rows()
         operator = as_operator(given, hermitian=False, host=not is_traced(given, self._model))
         if self._model is not None and operator.size == self._model.size:
             if rows is not None and isinstance(operator, SpaceOperator) and not is_traced(operator):
                 part = operator._rows(rows)[:, rows].toarray()
-                return part, np.asarray(np.linalg.norm(part))
+                terms = abs(np.asarray(operator.params)) * operator._structure.sizes
+                return part, np.linalg.norm(part) + terms.max()
             unit = self._model_vectors()
         elif operator.size == size:
             unit = np.eye(size)

@@ -51,13 +51,10 @@ class Structure:
     @functools.cached_property
     def asymmetry(self) -> Residue:
         """Of H - H^dagger, for the coefficients followed by their conjugates."""
+        dag = functools.cache(lambda band: band.transposed(self.tables.sectors[0]).conjugate())
         adjoint = [
-            Term(
-                word + len(self.words),
-                -number.conjugate(),
-                tuple(band.conjugate() for band in monomial),
-            )
-            for word, number, monomial in self.tables.transposed.terms
+            Term(word + len(self.words), -number.conjugate(), tuple(map(dag, monomial)))
+            for word, number, monomial in self.tables.terms
         ]
         return Residue(self.tables.terms + adjoint, np.tile(self.sizes, 2))
 
@@ -166,9 +163,11 @@ def _refuse_leak(structure: Structure, word: int | None) -> None:
 def require_hermitian(structure: Structure, coefficients: Array) -> Array:
     """The same coefficients. If they are not those of a Hermitian H: an error, or NaN under jit."""
     residue, known, count = structure.asymmetry, frozen(coefficients), len(structure.words)
-    if is_traced(known):
-        return _nan_if(residue.remains(jnp.append(known, known.conj())).any(), coefficients)
-    word = residue.culprit(np.append(known, np.conj(known)), period=count)
+    if is_traced(known):  # only a term that nothing can cancel is a certain fault
+        word = residue.culprit(np.ones(2 * count), count, among=np.bincount(residue.classes) == 1)
+        coefficients = _nan_if(residue.remains(jnp.append(known, known.conj())).any(), coefficients)
+    else:
+        word = residue.culprit(np.append(known, np.conj(known)), count)
     if word is not None:
         raise InputError(
             f"H is not Hermitian: the term {spelled(structure.words[word])} lacks its conjugate, "

@@ -30,7 +30,8 @@ class Residue:
         self.classes = np.array([classes.setdefault(key, len(classes)) for key in shifts], int)
         self.count, self.sizes = len(classes), sizes
         self.words = np.array([term.word for term in terms], int)
-        probes = [term.number * math.prod(map(_probe, term.monomial)) for term in terms]
+        probe = functools.cache(_probe)
+        probes = [term.number * math.prod(map(probe, term.monomial)) for term in terms]
         self.probes = np.array(probes, complex)
 
     def remains(self, coefficients: Array) -> Array:
@@ -61,11 +62,15 @@ class Residue:
         return sums
 
 
-@functools.lru_cache(maxsize=4096)
 def _probe(band: Band) -> complex:
     weights = band.weights
-    turns = np.arange(len(weights)) / len(weights)
-    random = np.random.default_rng(band.mode)
+    return complex(_random_vector(band.mode, len(weights)) @ weights)
+
+
+@functools.lru_cache(maxsize=1024)
+def _random_vector(seed: int, size: int) -> np.ndarray:
+    random = np.random.default_rng(seed)
     # Spread around a circle, so that a long string of parities neither grows nor fades.
-    vector = 0.5 * np.exp(2j * np.pi * (turns + random.random() + 0.2 * random.random(len(turns))))
-    return complex((vector - vector.mean() + 1 / len(weights)) @ weights)
+    turns = np.arange(size) / size + random.random() + 0.2 * random.random(size)
+    vector = 0.5 * np.exp(2j * np.pi * turns)
+    return vector - vector.mean() + 1 / size

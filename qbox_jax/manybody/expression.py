@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from fractions import Fraction
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -176,7 +177,7 @@ def as_expression(value: Any) -> Expression:
     """An expression as it is, and a number as that multiple of the identity."""
     if isinstance(value, Expression):
         return value
-    if isinstance(value, float | int) and math.isfinite(value):
+    if isinstance(value, float | int | Fraction) and math.isfinite(value):
         return Expression({((), ()): complex(value)})
     array = numeric(value, "a coefficient")
     if array.ndim:

@@ -73,10 +73,8 @@ class Tables:
     @functools.cached_property
     def transposed(self) -> "Tables":
         source, target = self.sectors
-        terms = [
-            term._replace(monomial=tuple(band.transposed(source) for band in term.monomial))
-            for term in self.terms
-        ]
+        turned = functools.cache(lambda band: band.transposed(source))
+        terms = [Term(word, x, tuple(map(turned, monomial))) for word, x, monomial in self.terms]
         tables = Tables(target, source, terms, self.words)
         vars(tables)["transposed"] = self
         return tables

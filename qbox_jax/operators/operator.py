@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, is_traced, whole_number
+from ..arrays import Array, is_traced, numeric, whole_number
 from ..errors import InputError
 from .shards import RowShards, gathered
 
@@ -64,6 +64,8 @@ class Operator:
 
     def __matmul__(self, block: Array) -> Array:
         """The product with a vector (n,) or a block (n, k)."""
+        if isinstance(block, list | tuple):
+            block = numeric(block, "the vectors")
         if np.ndim(block) not in (1, 2) or len(block) != self.size:
             raise InputError(
                 f"an Operator of size {self.size} cannot multiply shape {np.shape(block)}"

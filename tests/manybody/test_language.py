@@ -1,5 +1,7 @@
 """How expressions print, and what is refused."""
 
+from fractions import Fraction
+
 import jax
 import numpy as np
 import pytest
@@ -31,6 +33,13 @@ def test_a_long_sum_is_cut_short():
     assert str(sum(Sz(i) for i in range(20_000))).endswith("Sz(19) + ... (20,000 terms in all)")
 
 
+def test_numbers_are_multiples_of_the_identity():
+    vector = [1, 2, 3, 4, 5, 6]
+    assert (SPINS.operator(Fraction(5, 2)) @ vector).tolist() == [2.5 * x for x in vector]
+    assert not (SPINS.operator(Sx(0) - Sx(0)) @ vector).any()
+    assert SPINS.operator(0).to_sparse().nnz == 0
+
+
 def test_labels_may_be_typed_in_several_ways():
     assert SPINS.index(["|↑↓↓↑⟩", "uddu", "1001", "u d d u"]).tolist() == [3] * 4
     space = qj.Space([Spin(1), Spin(1.5), Boson(12)])
@@ -53,6 +62,7 @@ def test_labels_may_be_typed_in_several_ways():
         (lambda: qj.solve(FERMIONS.operator(1j * HOP + 1j * HOP.dag)), "not Hermitian"),
         (lambda: qj.solve(SPINS.operator(5 * Sz(0) + 1e-6j * Sz(2))), r"Hermitian: the term Sz\(2"),
         (lambda: SPINS.operator(Sz(0) * a(1)), r"a\(1\) in the term Sz\(0\) a\(1\).*Spin\(0.5\)"),
+        (lambda: jax.jit(lambda t: qj.solve(FERMIONS.operator(t * HOP)))(1.0), "not Hermitian"),
         (lambda: SPINS.operator(Sz(4)), "only the sites 0 to 3"),
         (lambda: SPINS.operator(local(0, np.eye(3))), "with 2 levels"),
         (lambda: SPINS.operator(np.eye(6)), "expression of qj.ops, not ndarray"),
