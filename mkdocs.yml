@@ -42,6 +42,7 @@ nav:
       - Green's functions and spectra: spectra.md
       - Other packages' objects: other-packages.md
       - Derivatives: derivatives.md
+      - Molecules: molecules.md
       - Nuclei: nuclei.md
       - Solvers: solvers.md
       - Large problems: large.md

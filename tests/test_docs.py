@@ -58,7 +58,13 @@ def test_every_command_line_parses():
 
 def test_the_api_page_has_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text()
-    names = [*qj.__all__, *qj.models.__all__, *qj.nuclear.__all__, *qj.plot.__all__]
+    names = [
+        *qj.__all__,
+        *qj.models.__all__,
+        *qj.molecule.__all__,
+        *qj.nuclear.__all__,
+        *qj.plot.__all__,
+    ]
     assert [name for name in names if not re.search(f"`{name}[`(]", text)] == []
 
 

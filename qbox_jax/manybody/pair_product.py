@@ -12,6 +12,7 @@ from jax import lax
 from ..arrays import Array, namespace, on_device
 from ..devices import current_device
 from ..operators.operator import Operator
+from . import kernel
 from .dispatch import Product
 from .pair_tables import Part, Side
 
@@ -22,6 +23,10 @@ class PairOperator(Operator):
 
     The values are real: a constant, then the blocks of elements of each part, flat.
     """
+
+    @property
+    def _any_width(self) -> bool:
+        return kernel.library() is not None
 
     def diagonal(self) -> Array:
         """The diagonal of H."""

@@ -27,6 +27,7 @@ class MolecularHamiltonian(PairOperator):
     """
 
     _product_cost = 20
+    _diagonal_dominates = True
     space: Space
     _static = (*PairOperator._static, "space")
 

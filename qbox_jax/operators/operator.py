@@ -34,6 +34,8 @@ class Operator:
     _block_width = 4
     # The cost of a product, in units of that with a sparse matrix of a few elements a row.
     _product_cost = 1
+    # Whether Davidson usually finds the lowest levels in far fewer products than Lanczos.
+    _diagonal_dominates = False
     _static: tuple[str, ...] = ("apply", "size", "dtype")
 
     def __init__(
@@ -49,6 +51,11 @@ class Operator:
         self.size = whole_number(size, "the size of an Operator", 1)
         self.params = params
         self.dtype = np.dtype(dtype)
+
+    @property
+    def _any_width(self) -> bool:
+        """Whether a product with a NumPy block of a new width compiles nothing."""
+        return False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -138,6 +145,10 @@ def _apply(operator: Operator, block: Array) -> Array:
 @jax.tree_util.register_pytree_node_class
 class HostOperator(Operator):
     """An operator whose product runs in NumPy or SciPy."""
+
+    @property
+    def _any_width(self) -> bool:
+        return True
 
     def _multiply(self, block: Array) -> Array:
         def product(block: Array) -> Array:

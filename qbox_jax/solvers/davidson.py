@@ -5,6 +5,7 @@ lowest. A full basis restarts from the current and the previous states.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,7 +66,7 @@ def davidson(problem: Problem, request: Request, patience: int = 500) -> Solutio
         return solution
 
     def find(problem: Problem, wanted: int, _: int) -> Candidates:
-        return _scouted(problem, _converge(problem, request, wanted, patience), sure=False)
+        return _scouted(problem, converge(problem, request, wanted, patience), sure=False)
 
     return widened(problem, request, find, most=8 * (request.count or 32) + 32)
 
@@ -76,7 +77,7 @@ def davidson_for_lowest(problem: Problem, request: Request, patience: int) -> So
     if problem.start is None:
         found = _from_model_space(problem, wanted, patience)
     else:
-        found = _converge(problem, request, wanted, patience)
+        found = converge(problem, request, wanted, patience)
     return solution_of(problem, request, _scouted(problem, found, sure=True))
 
 
@@ -84,14 +85,14 @@ def _from_model_space(problem: Problem, wanted: int, patience: int) -> Candidate
     """The states with most weight in P: first in the rows near it, and then in all."""
     request = Request.of_states("overlap", wanted)
     if part := nearby_part(problem):
-        found = _converge(part.problem, request, wanted, patience)
+        found = converge(part.problem, request, wanted, patience)
         share = len(part.rows) / problem.size
         problem.layout.products += math.ceil(share * part.problem.layout.products)
         if found.excess <= 1:
             start = np.zeros((problem.size, wanted), problem.dtype, order="F")
             start[part.rows] = found.states
             problem = problem.changed(start=start)
-    return _converge(problem, request, wanted, patience)
+    return converge(problem, request, wanted, patience)
 
 
 def _scouted(problem: Problem, found: Candidates, *, sure: bool) -> Candidates:
@@ -128,7 +129,14 @@ def _may_hide_partners(problem: Problem) -> Any:
     return (alike.sum() > len(rows)) | (diagonal.std() < 0.7 * problem.scales.width)
 
 
-def _converge(problem: Problem, request: Request, wanted: int, patience: int) -> Candidates:
+def converge(
+    problem: Problem,
+    request: Request,
+    wanted: int,
+    patience: int,
+    correct: Callable[[Array, Array, Array], Array] | None = None,
+) -> Candidates:
+    """``correct(defects, energies, active)`` may take the place of the usual preconditioner."""
     layout, xp = problem.layout, problem.layout.xp
     given = problem.space.dimension if problem.space else 0
     given = given if problem.start is None else problem.start.shape[1]
@@ -211,7 +219,10 @@ def _converge(problem: Problem, request: Request, wanted: int, patience: int) ->
         excess = ratios.max().astype(real)
         fell = (excess < state.record / 10) | ((spread < state.spread / 10).any())
         active = residuals > aims
-        block = _corrections(defects, diagonal, energies, residuals, active)
+        if correct is None:
+            block = _corrections(defects, diagonal, energies, residuals, active)
+        else:
+            block = correct(defects, energies, active)
         stuck = ~new.any()
         return _State(
             basis=basis,
@@ -287,6 +298,8 @@ def _capacity(problem: Problem, width: int) -> int:
     blocks = max(DAVIDSON_BLOCKS[width >= WIDE_BLOCK], 12 // width)
     if problem.traced:
         return blocks * width
+    if problem.operator._diagonal_dominates:  # its products cost far more than a larger basis
+        blocks = max(blocks, min(32, 96 // width))
     job = f"Davidson with n = {problem.size:,} and {width:,} states"
     spare = problem.spare_vectors((_WORKING_BLOCKS + 6) * width, job)
     return min(blocks, 3 + spare // (2 * width)) * width

@@ -24,6 +24,7 @@ from ..sizes import (
 )
 from .davidson import davidson, davidson_for_lowest
 from .dense import dense
+from .descent import descent
 from .factorisation import factor_entries
 from .interior import polynomial_filter, shift_invert
 from .lanczos import lanczos
@@ -115,9 +116,12 @@ def _automatic(problem: Problem, request: Request, interior: bool) -> Iterator[R
     if nearly_dense and problem.resource("mesh") is None:
         yield _DENSE
         return
-    if free and guided and request.from_the_bottom and not request.has_window and request.count:
+    lowest = free and request.from_the_bottom and not request.has_window and request.count
+    if lowest and guided:
         patience = _IMPATIENT * (1 if problem.start is None else 5)
         yield Route("davidson", functools.partial(davidson_for_lowest, patience=patience))
+    elif lowest and problem.space is None and problem.operator._diagonal_dominates:
+        yield Route("davidson", functools.partial(descent, patience=3 * _IMPATIENT))
 
     # Beyond a third of the space, a chain costs more than diagonalising H.
     most = size // 3 if fits and free else CHAIN_STATES // 4 if free and interior else None

@@ -16,7 +16,6 @@ from ..blocks import gram
 from ..chain.ritz import norms
 from ..control import while_loop
 from ..operators.layout import Layout
-from ..operators.operator import HostOperator
 
 _ROWS_AT_ONCE = 2_048
 _MOST_SWEEPS = 4
@@ -57,7 +56,7 @@ def multiply(layout: Layout, block: Array) -> Array:
     """H times a block of changing width. A compiled product is padded to one of a few widths."""
     width = block.shape[1]
     padded = 1 << (width - 1).bit_length() if width <= 8 else -(-width // 8) * 8
-    if not isinstance(block, np.ndarray) or isinstance(layout.operator, HostOperator):
+    if not isinstance(block, np.ndarray) or layout.operator._any_width:
         padded = width
     if padded == width:
         return layout.multiply(block)

@@ -114,3 +114,18 @@ def test_physicists_order_is_noticed():
     one_body, two_body = integrals(3)
     with pytest.warns(qj.InputWarning, match=r"transpose\(0, 2, 1, 3\)"):
         qj.molecule.hamiltonian(one_body, two_body.transpose(0, 2, 1, 3), 2)
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-10])
+def test_the_lowest_levels_have_another_symmetry_than_the_lowest_determinant(tol):
+    """Two molecules that exchange no electron. Hopping makes the one that is higher the lower."""
+    one_body = np.diag([0, 0.1, 0.2, 0.4, 0.4, 0.4, 0.5])
+    one_body[3:, 3:] -= 0.11 * (1 - np.eye(4))
+    H = qj.molecule.hamiltonian(one_body, np.zeros((7,) * 4), (3, 3))
+    one_spin = [sum(x) for x in itertools.combinations(np.linalg.eigvalsh(one_body), 3)]
+    exact = np.sort(np.add.outer(one_spin, one_spin).ravel())
+    assert exact[0] < H.diagonal().min() - 0.1
+    for count in 1, 3:
+        result = qj.solve(H, lowest=count, tol=tol)
+        assert result.solver == "davidson"
+        assert_allclose(result.energies, exact[:count], atol=1e-10)
