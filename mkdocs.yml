@@ -44,6 +44,7 @@ nav:
       - Derivatives: derivatives.md
       - Molecules: molecules.md
       - Nuclei: nuclei.md
+      - Nuclear observables: observables.md
       - Solvers: solvers.md
       - Large problems: large.md
       - Devices and precision: devices.md

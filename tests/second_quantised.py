@@ -15,24 +15,30 @@ def coupling(two_ja, two_ma, two_jb, two_mb, J):
     return float(clebsch_gordan(ja, jb, J, ma, mb, ma + mb))
 
 
-def shell_matrix(interaction, protons, neutrons, parity, two_m, keep=lambda occupations: True):
-    """H as the sum of V A^+ A over coupled pairs, and the orbit occupations of its basis."""
-    orbits = interaction.orbits
+def determinants(orbits, protons, neutrons, parity, two_m):
+    """Each is a sorted tuple of (orbit, 2m)."""
     modes = [(a, m) for a, o in enumerate(orbits) for m in range(-o.two_j, o.two_j + 1, 2)]
-
-    def occupations(state):
-        return np.bincount([a for a, _ in state], minlength=len(orbits))
 
     def choices(two_tz, count):
         return itertools.combinations([x for x in modes if orbits[x[0]].two_tz == two_tz], count)
 
-    basis = [
+    return [
         state
         for state in (p + n for p in choices(-1, protons) for n in choices(1, neutrons))
         if sum(m for _, m in state) == two_m
         and math.prod((-1) ** orbits[a].l for a, _ in state) == parity
-        and keep(occupations(state))
     ]
+
+
+def shell_matrix(interaction, protons, neutrons, parity, two_m, keep=lambda occupations: True):
+    """H as the sum of V A^+ A over coupled pairs, and the orbit occupations of its basis."""
+    orbits = interaction.orbits
+
+    def occupations(state):
+        return np.bincount([a for a, _ in state], minlength=len(orbits))
+
+    whole = determinants(orbits, protons, neutrons, parity, two_m)
+    basis = [state for state in whole if keep(occupations(state))]
 
     def removals(state):
         for place, mode in enumerate(state):

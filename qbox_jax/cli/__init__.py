@@ -4,6 +4,7 @@ import click
 
 from .. import __version__
 from .chain import chain
+from .decay import decay
 from .doctor import doctor
 from .heff import heff
 from .paper import paper
@@ -11,10 +12,11 @@ from .reduce import reduce
 from .scan import scan
 from .shell import shell
 from .solve import solve
+from .strength import strength
 
 
 @click.group(
-    commands=[chain, doctor, heff, paper, reduce, scan, shell, solve],
+    commands=[chain, decay, doctor, heff, paper, reduce, scan, shell, solve, strength],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="qbox-jax")

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import functools
+import math
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
@@ -16,7 +18,7 @@ from ..errors import InputError
 from .output import figure_file, note
 
 if TYPE_CHECKING:
-    from ..nuclear import Interaction, Levels
+    from ..nuclear import Interaction, Levels, Transitions
 
 _CORE = re.compile(r"\s*(-?[0-9]{1,3})\s*,\s*(-?[0-9]{1,3})\s*")
 
@@ -26,6 +28,7 @@ class Request(NamedTuple):
 
     sp: str | None
     core: str | None
+    scaling: tuple[float, float] | None
     parity: str | None
     two_m: int | None
     limit: tuple[str, ...]
@@ -37,19 +40,32 @@ class Request(NamedTuple):
         return {"parity": parity, "two_m": self.two_m, "limits": self.limit}
 
 
+def two_numbers(
+    _: click.Context, __: click.Parameter, text: str | None
+) -> tuple[float, ...] | None:
+    """A callback for values such as 1.5,0.5."""
+    if text is None:
+        return None
+    with suppress(ValueError):
+        values = tuple(map(float, text.replace(",", " ").split()))
+        if len(values) == 2 and all(map(math.isfinite, values)):
+            return values
+    raise click.BadParameter(f"{text!r} is not two numbers with a comma between them")
+
+
 nucleus = click.option(
     "--nucleus", metavar="44Ca", help="Take FILE as an interaction, and H as this nucleus's."
 )
 
 
 def request(command: Callable[..., None]) -> Callable[..., None]:
-    """--parity, --two-m, --limit, --sp and --core, which the command gets as ``request``."""
+    """The options of `Request`, which the command gets as ``request``."""
 
     @click.option(
         "--parity",
         type=click.Choice(["+1", "-1", "1", "+", "-"]),
         metavar="+1|-1",
-        help="Of the nucleus.  [default: +1, if a state has it]",
+        help="Of the nucleus.  [default: both in shell; elsewhere +1, if a state has it]",
     )
     @click.option("--two-m", type=int, metavar="2M", help="Twice M.  [default: 0 or 1]")
     @click.option(
@@ -59,7 +75,13 @@ def request(command: Callable[..., None]) -> Callable[..., None]:
         help="Truncate by occupations, as 0f7/2=6-8 or '1p3/2,1p1/2<=2'. May be repeated.",
     )
     @click.option("--sp", metavar="FILE", help="The orbits of an .int file: an .sp or .sps file.")
-    @click.option("--core", metavar="Z,N", help="The core, if the files do not give it.")
+    @click.option("--core", metavar="Z,N", help="The core, in place of what the files say.")
+    @click.option(
+        "--scaling",
+        metavar="A0,P",
+        callback=two_numbers,
+        help="Multiply the two-body elements by (A/A0)^P, in place of what the file says.",
+    )
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         given = Request(*(arguments.pop(name) for name in Request._fields))
@@ -81,8 +103,8 @@ def _built_in_names() -> list[str]:
 
 def read_interaction(file: str, request: Request) -> Interaction:
     if is_built_in(file):
-        if request.sp is not None or request.core is not None:
-            raise InputError(f"--sp and --core cannot be used with {file}, which is built in")
+        if (request.sp, request.core, request.scaling) != (None, None, None):
+            raise InputError(f"{file} is built in, so it takes no --sp, --core or --scaling")
         return qj.nuclear.built_in(file)
     if not os.path.exists(file):
         names = ", ".join(_built_in_names())
@@ -94,7 +116,7 @@ def read_interaction(file: str, request: Request) -> Interaction:
         if (match := _CORE.fullmatch(request.core)) is None:
             raise InputError(f"--core must be protons and neutrons, as 8,8, not {request.core!r}")
         core = int(match[1]), int(match[2])
-    return qj.nuclear.load_interaction(file, space=request.sp, core=core)
+    return qj.nuclear.load_interaction(file, space=request.sp, core=core, scaling=request.scaling)
 
 
 def announce(
@@ -117,8 +139,15 @@ def announce(
     )
 
 
-def draw_levels(path: str, title: str, columns: Mapping[str, Levels]) -> None:
+def draw_levels(
+    path: str,
+    title: str,
+    columns: Mapping[str, Levels],
+    transitions: Sequence[Transitions] = (),
+    absolute: bool = False,
+) -> None:
     with figure_file(path, title) as figure:
         most = max(len(one.energies) for one in columns.values())
-        figure.set_size_inches(2 + 2 * len(columns), min(max(5, 1.5 + most / 4), 30))
-        qj.plot.level_scheme(columns, figure.subplots())
+        each = 2 + min(most / 2, 5) * any(one.initial is one.final for one in transitions)
+        figure.set_size_inches(2 + each * len(columns), min(max(5, 1.5 + most / 4), 30))
+        qj.plot.level_scheme(columns, figure.subplots(), absolute=absolute, transitions=transitions)

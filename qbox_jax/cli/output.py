@@ -97,7 +97,11 @@ def unasked(solver: str | None) -> list[str]:
 
 
 def print_json(values: Mapping[str, Any]) -> None:
-    click.echo(json.dumps(_plain(values), allow_nan=False))
+    click.echo(as_json_text(values))
+
+
+def as_json_text(values: Mapping[str, Any]) -> str:
+    return json.dumps(_plain(values), allow_nan=False)
 
 
 def _plain(value: Any) -> Any:

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
 import qbox_jax as qj
 
 from ..errors import InputError
-from . import nuclei, options
+from . import nuclei, observables, options
 from .command import Command
 from .inputs import refuse_options
 from .output import (
@@ -26,7 +27,8 @@ from .output import (
 )
 
 if TYPE_CHECKING:
-    from ..nuclear import Interaction, Levels
+    from ..nuclear import Interaction, Levels, Reduction, Transitions
+    from ..report import Table
 
 
 @click.command(cls=Command)
@@ -50,6 +52,8 @@ if TYPE_CHECKING:
     "--compare", metavar="NUCLEUS", help="Show it in the full, reduced and truncated spaces."
 )
 @options.levels(6, "How many levels --compare shows.")
+@observables.kinds("With --compare: B in the full space, and with the effective and bare operator.")
+@observables.constants
 @click.option("--plot", metavar="OUT.png|.pdf|.svg", help="Draw the levels of --compare.")
 @nuclei.request
 @options.as_json
@@ -61,6 +65,8 @@ def reduce(
     output: str | None,
     compare: str | None,
     levels: int,
+    kinds: tuple[str, ...],
+    constants: dict[str, Any],
     plot: str | None,
     request: nuclei.Request,
     as_json: bool,
@@ -74,9 +80,14 @@ def reduce(
     Examples:
       qbox-jax reduce usdb.snt --keep 0d5/2,1s1/2 --mass 20 -o small.snt
       qbox-jax reduce sdi-sd --keep 0d5/2,1s1/2 --compare 20Ne --plot 20Ne.png
+      qbox-jax reduce sdi-sd --keep 0d5/2,1s1/2 --compare 20Ne --transitions E2
     """
     if compare is None:
         refuse_options(("plot", "levels", "parity", "two_m", "limit"), "without --compare")
+    if kinds and compare is None:
+        raise InputError("--transitions cannot be used without --compare")
+    if not kinds:
+        refuse_options(observables.CONSTANTS, "without --transitions")
     check_destination(output, (".snt",), [file, request.sp])
     check_destination(plot, FIGURE_SUFFIXES, [file, request.sp])
     full = nuclei.read_interaction(file, request)
@@ -87,6 +98,7 @@ def reduce(
         truncated = qj.nuclear.truncate(full, keep)
         spaces = {"full": full, "reduced": result.interaction, "truncated": truncated}
         found = _compare(spaces, compare, levels, request.basis, result.mass)
+    operators = [_compare_operators(result, kind, found, constants) for kind in kinds]
     if output is not None:
         comment = f'{Path(file).name} reduced to {keep} at A = {result.mass}, states "{states}"'
         qj.nuclear.write_interaction(output, result.interaction, comment=printable(comment))
@@ -97,11 +109,16 @@ def reduce(
         values["orbits"] = [orbit.name for orbit in result.interaction.orbits]
         values["channels"] = [channel._asdict() for channel in result.channels]
         compared = {name: fields(one, omit=["states"]) for name, one in found.items()}
+        if operators:
+            values["transitions"] = [one.values() for one in operators]
         print_json(values | {"compare": compared or None})
     else:
         print_table(result._table())
         if found:
             _print_comparison(found)
+        for one in operators:
+            click.echo()
+            print_table(one.table())
 
 
 def _compare(
@@ -128,6 +145,54 @@ def _compare(
             name: qj.nuclear.levels(one, nucleus, count, **(basis if one is full else small))
             for name, one in spaces.items()
         }
+
+
+class _Operators(NamedTuple):
+    """One kind of transition in the full space, and with two operators in the reduced one."""
+
+    found: dict[str, Transitions]
+    implied: dict[str, Any]
+
+    def values(self) -> dict[str, Any]:
+        full = self.found["full"]
+        strengths = {name: one.B for name, one in self.found.items()}
+        return {"kind": full.kind, "unit": full.unit, **strengths, "implied": self.implied}
+
+    def table(self) -> Table:
+        """Levels are paired by their J and their place among those of that J."""
+        import numpy as np
+
+        from ..report import Table
+
+        tables = {name: one._table() for name, one in self.found.items()}
+        strengths = {
+            name: {(row[0], row[2]): row[4] for row in table.rows()}
+            for name, table in tables.items()
+        }
+        columns = {name: tables["full"].columns[name] for name in ("from", "to")}
+        for name, known in strengths.items():
+            columns[name] = [known.get(ends, "") for ends in strengths["full"]]
+        full = self.found["full"]
+        implied = ", ".join(f"{k} {np.round(v, 3).tolist()}" for k, v in self.implied.items())
+        notes = (f"the effective operator is best matched by {implied}",) if implied else ()
+        return Table(f"B({full.kind}) of {full.initial.nucleus}, {full.unit}", columns, notes)
+
+
+def _compare_operators(
+    result: Reduction, kind: str, found: Mapping[str, Levels], constants: dict[str, Any]
+) -> _Operators:
+    full, small = found["full"], found["reduced"]
+    constants = {"hw": full.hw, **constants}
+    operator = result.operator(kind, **constants)
+    strengths = {
+        "full": qj.nuclear.transitions(full, kind, **constants),
+        "effective": qj.nuclear.transitions(small, operator),
+        "bare": qj.nuclear.transitions(small, kind, **constants),
+    }
+    implied, linear = {}, {name: value for name, value in constants.items() if name != "hw"}
+    with suppress(InputError):  # the operator joins none of these levels
+        implied = result.effective_charges(kind, small, **linear)
+    return _Operators(strengths, implied)
 
 
 def _print_comparison(found: Mapping[str, Levels]) -> None:

@@ -12,9 +12,8 @@ from ..report import Report, Table, cells
 from .coupling import Label
 from .orbits import Orbit
 
-
-def _static(default: Any = dataclasses.MISSING) -> Any:
-    return dataclasses.field(default=default, metadata={"static": True})
+STATIC = {"static": True}
+"""Marks a field of a dataclass that is no leaf of its pytree."""
 
 
 @jax.tree_util.register_dataclass
@@ -35,18 +34,22 @@ class Interaction(Report):
         zero_body: a constant that the file gives. Energies leave it out.
         one_body_hw: if given, the one-body elements are multiplied by this and by (A - 1) / A.
         kinetic: (hw, K), if K hw / A is added to each two-body element.
+        hw: the oscillator energy of the orbits, if the file states it apart from those two.
     """
 
     one_body: Array
     two_body: Array
-    orbits: tuple[Orbit, ...] = _static()
-    core: tuple[int, int] = _static()
-    one_body_labels: tuple[tuple[int, int], ...] = _static()
-    two_body_labels: tuple[Label, ...] = _static()
-    scaling: tuple[float, float] | None = _static(None)
-    zero_body: float = _static(0.0)
-    one_body_hw: float | None = _static(None)
-    kinetic: tuple[float, tuple[float, ...]] | None = _static(None)
+    orbits: tuple[Orbit, ...] = dataclasses.field(metadata=STATIC)
+    core: tuple[int, int] = dataclasses.field(metadata=STATIC)
+    one_body_labels: tuple[tuple[int, int], ...] = dataclasses.field(metadata=STATIC)
+    two_body_labels: tuple[Label, ...] = dataclasses.field(metadata=STATIC)
+    scaling: tuple[float, float] | None = dataclasses.field(default=None, metadata=STATIC)
+    zero_body: float = dataclasses.field(default=0.0, metadata=STATIC)
+    one_body_hw: float | None = dataclasses.field(default=None, metadata=STATIC)
+    kinetic: tuple[float, tuple[float, ...]] | None = dataclasses.field(
+        default=None, metadata=STATIC
+    )
+    hw: float | None = dataclasses.field(default=None, metadata=STATIC)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other values of some fields."""
@@ -61,9 +64,12 @@ class Interaction(Report):
             two_body = two_body * (mass / self.scaling[0]) ** self.scaling[1]
         if self.kinetic is not None:
             two_body = two_body + np.array(self.kinetic[1]) * (self.kinetic[0] / mass)
-        return self.replace(
-            one_body=one_body, two_body=two_body, scaling=None, one_body_hw=None, kinetic=None
-        )
+        fixed = {"scaling": None, "one_body_hw": None, "kinetic": None, "hw": self._stated_hw}
+        return self.replace(one_body=one_body, two_body=two_body, **fixed)
+
+    @property
+    def _stated_hw(self) -> float | None:
+        return self.hw or self.one_body_hw or (self.kinetic[0] if self.kinetic else None)
 
     def _table(self) -> Table:
         values = dict(zip(self.one_body_labels, np.asarray(self.one_body), strict=True))

@@ -2,76 +2,104 @@
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
 from typing import Any, Unpack
 
+import jax
 import numpy as np
 
-from ..arrays import Array, is_traced, whole_number
-from ..chain.ritz import multiplets
+from ..arrays import Array, frozen, is_traced, namespace, numeric, whole_number
 from ..errors import InputError
 from ..operators.resources import Resources
 from ..report import Report, Table, cells
-from ..spectrum.solve import Spectrum, solve
-from .coupling import Label, exchange_phase, spins
+from ..spectrum.solve import solve
+from .basis import Sector
 from .hamiltonian import ShellHamiltonian, census, hamiltonian, require_memory
-from .interaction import Interaction, from_elements
+from .interaction import STATIC, Interaction
+from .labels import Doubled, as_array, halved, labelled
+from .limits import Limit, checked_limits
 from .nucleus import Nucleus
-from .orbits import NEUTRON, PROTON, Orbit
+from .orbits import Orbit, parse_name
+from .oscillator import oscillator_energy
+from .scalars import centre_of_mass, has_spurious_states, spin_squared, weighted_sum
 
-TOLERANCE = 3e-5
-"""A level errs by the square of its residual over the gap, so this gives 1e-7 MeV or better."""
-_SHARP = 0.1
+TOLERANCE = 1e-5
+"""That leaves observables within about 1e-5 of the largest, and levels within 1e-7 MeV."""
+_FINE_TOLERANCE = 1e-9
+"""For derivatives, and for an H whose spectrum a penalty has widened."""
+_PURE = 1e-6
+"""Fewer quanta of the centre of mass than this are no more than the error of a state."""
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Levels(Report):
     """Levels of one nucleus and parity, ascending.
 
     Attributes:
-        energies: in MeV from the core, without ``zero_body``.
+        energies: in MeV from the core, without ``zero_body`` and without the Lawson term.
         excitations: above the first of them.
-        two_j, two_t: twice J and twice T; None where the state has no sharp value.
+        two_j, two_t: twice J and twice T; None where the state has no sharp value, or -1 under jit.
         occupations: the mean number of nucleons in each of ``orbits``; shape (k, orbits).
         residuals, converged, states: as in `Spectrum`.
+        cm_quanta: the mean oscillator quanta of the centre of mass: 0 in a proper state, and 1 or
+            more in a spurious one. None in a space that has no spurious states.
+        core, limits, hw: the interaction's core, the limits as text, and the oscillator energy in
+            MeV that observables take by default.
     """
 
-    nucleus: str
-    parity: int
-    two_m: int
-    dimension: int
-    zero_body: float
-    orbits: tuple[str, ...]
+    nucleus: str = dataclasses.field(metadata=STATIC)
+    parity: int = dataclasses.field(metadata=STATIC)
+    two_m: int = dataclasses.field(metadata=STATIC)
+    dimension: int = dataclasses.field(metadata=STATIC)
+    zero_body: float = dataclasses.field(metadata=STATIC)
+    orbits: tuple[str, ...] = dataclasses.field(metadata=STATIC)
     energies: Array
     excitations: Array
-    two_j: tuple[int | None, ...]
-    two_t: tuple[int | None, ...]
+    two_j: Doubled
+    two_t: Doubled
     occupations: Array
     residuals: Array
     converged: Array
     states: Array
-    notes: tuple[str, ...]
+    notes: tuple[str, ...] = dataclasses.field(metadata=STATIC)
+    cm_quanta: Array | None = None
+    core: tuple[int, int] = dataclasses.field(default=(0, 0), metadata=STATIC)
+    limits: tuple[str, ...] = dataclasses.field(default=(), metadata=STATIC)
+    hw: float | None = dataclasses.field(default=None, metadata=STATIC)
+
+    @property
+    def _nucleus(self) -> Nucleus:
+        return Nucleus.named(self.nucleus)
+
+    @property
+    def _sector(self) -> Sector:
+        orbits = tuple(Orbit(*parse_name(name)) for name in self.orbits)  # type: ignore[arg-type]
+        Z, N = (abs(x - abs(core)) for x, core in zip(self._nucleus, self.core, strict=True))
+        return Sector(orbits, (Z, N), self.parity, self.two_m, checked_limits(orbits, self.limits))
+
+    @property
+    def _spins(self) -> list[str]:
+        """As 5/2+."""
+        sign = "+" if self.parity > 0 else "-"
+        return [halved(two_j) + sign for two_j in as_array(self.two_j).tolist()]
 
     def _table(self) -> Table:
-        sign = "+" if self.parity > 0 else "-"
         columns = {
             "E, MeV": cells(self.energies, ".6f"),
             "Ex, MeV": cells(self.excitations, ".3f"),
-            "J": [halved(two_j) + sign for two_j in self.two_j],
+            "J": self._spins,
             "T": [halved(two_t) for two_t in self.two_t],
         }
         for name, column in zip(self.orbits, self.occupations.T, strict=True):
             columns[name] = cells(column, ".2f")
+        if self.cm_quanta is not None:
+            columns["c.m. quanta"] = cells(abs(self.cm_quanta), ".4f")
         if not self.converged.all():
             columns["converged"] = cells(self.converged)
         title = f"{self.nucleus}, M = {halved(self.two_m)}, dimension {self.dimension:,}"
         if self.zero_body:
             title += f"; the zero-body term, {self.zero_body:.6f} MeV, is not included"
         return Table(title, columns, self.notes)
-
-
-def halved(twice: int | None) -> str:
-    return "?" if twice is None else f"{twice}/2" if twice % 2 else str(twice // 2)
 
 
 def levels(
@@ -81,121 +109,211 @@ def levels(
     *,
     parity: int | None = None,
     two_m: int | None = None,
+    two_j: int | None = None,
     limits: Any = None,
-    tol: float = TOLERANCE,
+    beta_cm: Array | float = 0.0,
+    tol: float | None = None,
     depth: int | None = None,
     **resources: Unpack[Resources],
 ) -> Levels:
-    """The lowest ``count`` levels, of every J and T.
+    """The lowest ``count`` levels of a nucleus. They are differentiable in the interaction.
 
-    The other arguments are those of `hamiltonian` and `solve`. For derivatives, use those two.
+    Args:
+        parity, two_m, limits: as in `hamiltonian`.
+        two_j: twice J, for levels of that J alone. By default, of every J and T.
+        beta_cm: the Lawson term, in MeV, as in KSHELL: each quantum of the centre of mass is lifted
+            by ``beta_cm`` times the mass number. The energies leave the term out.
+        tol: as in `solve`. By default 1e-5; or 1e-9 with ``two_j``, ``beta_cm`` or a derivative.
+        depth, **resources: as in `solve`.
+
+    Returns:
+        `Levels`, with energies in MeV of shape (count,) and states of shape (n, count).
+
+    Example:
+        >>> sd = qj.nuclear.built_in("sdi-sd")
+        >>> qj.nuclear.levels(sd, "20Ne", 3).two_j
+        (0, 4, 8)
+        >>> qj.nuclear.levels(sd, "20Ne", 2, two_j=16).two_j
+        (16, 16)
     """
-    if is_traced(interaction):
-        raise InputError("levels runs outside jit, vmap and grad: use qj.solve on hamiltonian(...)")
-    count = whole_number(count, "the number of levels", 1)
-    counted = census(interaction, nucleus, parity, two_m, limits)
-    require_memory(counted, Nucleus.of(nucleus), count, resources.get("memory"))
-    H, orbits = (
-        hamiltonian(interaction, nucleus, parity=parity, two_m=two_m, limits=limits),
-        interaction.orbits,
-    )
-    for wanted in (count + 4**k - 1 for k in itertools.count()):
-        spectrum = solve(H, lowest=wanted, tol=tol, depth=depth, **resources)
-        states, two_j, two_t = _labelled(H, spectrum, orbits)
-        # A multiplet that is cut short mixes its J, so it is asked for whole.
-        if None not in two_j[:count] or wanted >= H.size or not spectrum.converged.all():
-            break
-        resources = {**resources, "checkpoint": None}
-    states, energies = states[:, :count], spectrum.energies[:count]
-    notes = tuple(note for note in spectrum.notes if wanted == count or "asked for" not in note)
-    if parity is None and counted.sector.parity > 0:
-        notes += _other_parity(interaction, nucleus, two_m, limits)
-    occupations = np.array([column @ states**2 for column in H.occupations.T]).T
+    asked = whole_number(count, "the number of levels", 1)
+    counted = census(interaction, nucleus, parity, projection(two_j, two_m), limits)
+    sector, which = counted.sector, Nucleus.of(nucleus)
+    if two_j is None:
+        count = min(asked, counted.dimension)
+    elif not (count := min(asked, level_count(interaction, which, sector.parity, two_j, limits))):
+        raise InputError(f"{which.name} has no level with J = {halved(two_j)} and this parity")
+    require_memory(counted, which, count, resources.get("memory"))
+    H = hamiltonian(interaction, which, parity=sector.parity, two_m=sector.two_m, limits=limits)
+    lifted = with_lawson_term(interaction, which.mass, beta_cm)
+    plain = two_j is None and _is_zero(beta_cm) and not is_traced(interaction)
+    if tol is None:
+        tol = TOLERANCE if plain else _FINE_TOLERANCE
+    found = _lowest(H, lifted, count, two_j, {"tol": tol, "depth": depth, **resources})
+    notes = found.pop("notes")
+    if not plain:
+        found = _by_own_energy(H, found)
+    states, xp = found["states"], namespace(found)
+    if count < asked:
+        notes += (f"{asked} levels were asked for, but there are only {count}",)
+    if parity is None and sector.parity > 0 and level_count(interaction, which, -1, two_j, limits):
+        notes += (
+            "levels of negative parity are left out, and may lie lower: use parity=-1 (--parity)",
+        )
+    quanta = _cm_quanta(H, interaction, which.mass, states, wanted=not _is_zero(beta_cm))
+    if _is_zero(beta_cm) and has_spurious_states(sector.orbits):
+        notes += _spurious(frozen(quanta))
+    squares = states**2
     return Levels(
-        nucleus=Nucleus.of(nucleus).name,
-        parity=counted.sector.parity,
-        two_m=counted.sector.two_m,
+        nucleus=which.name,
+        parity=sector.parity,
+        two_m=sector.two_m,
         dimension=H.size,
         zero_body=interaction.zero_body,
-        orbits=tuple(orbit.name for orbit in orbits),
-        energies=energies,
-        excitations=energies - energies[0],
-        two_j=two_j[:count],
-        two_t=two_t[:count],
-        occupations=occupations,
-        residuals=spectrum.residuals[:count],
-        converged=spectrum.converged[:count],
-        states=states,
+        orbits=tuple(orbit.name for orbit in sector.orbits),
+        excitations=found["energies"] - found["energies"][0],
+        occupations=xp.stack([column @ squares for column in H.occupations.T], axis=1),
         notes=notes,
+        cm_quanta=quanta,
+        core=interaction.core,
+        limits=tuple(_as_text(sector.orbits, limit) for limit in sector.limits),
+        hw=oscillator_energy(interaction, which.mass),
+        **found,
     )
 
 
-def _other_parity(
-    interaction: Interaction, nucleus: Any, two_m: int | None, limits: Any
-) -> tuple[str, ...]:
+def projection(two_j: int | None, two_m: int | None) -> int | None:
+    """The 2M at which to look for levels. At M = J the basis is smallest and has no lower J."""
+    if two_j is None:
+        return two_m
+    two_j = whole_number(two_j, "2J")
+    if two_m not in (None, two_j):
+        raise InputError(f"levels of one J are found at M = J: leave out 2M = {two_m}")
+    return two_j
+
+
+def state_count(
+    interaction: Interaction, nucleus: Any, parity: int, two_m: int | None, limits: Any
+) -> int:
+    """The dimension, or 0 where `dimension` refuses. The arguments must have been checked."""
     try:
-        census(interaction, nucleus, -1, two_m, limits)
-    except InputError:  # it has no state
+        return census(interaction, nucleus, parity, two_m, limits).dimension
+    except InputError:
+        return 0
+
+
+def level_count(
+    interaction: Interaction, nucleus: Any, parity: int, two_j: int | None, limits: Any
+) -> int:
+    """How many levels there are of one parity, and of one J if that is given."""
+    higher = 0 if two_j is None else state_count(interaction, nucleus, parity, two_j + 2, limits)
+    return state_count(interaction, nucleus, parity, two_j, limits) - higher
+
+
+def with_lawson_term(interaction: Interaction, mass: int, beta_cm: Array | float) -> Interaction:
+    """The interaction at this mass number, plus beta_cm H_cm."""
+    beta, own = numeric(beta_cm, "beta_cm"), interaction.at_mass(mass)
+    if beta.shape or beta.dtype.kind not in "iuf" or (not is_traced(beta) and beta < 0):
+        raise InputError(f"beta_cm must be a number that is not negative, not {beta_cm!r}")
+    if _is_zero(beta):
+        return own
+    return weighted_sum([(1.0, own), (beta, centre_of_mass(own.orbits, own.core))])
+
+
+def _is_zero(value: Array | float) -> bool:
+    return not is_traced(value) and bool(value == 0)
+
+
+def _lowest(
+    basis: ShellHamiltonian,
+    interaction: Interaction,
+    count: int,
+    two_j: int | None,
+    options: dict[str, Any],
+) -> dict[str, Any]:
+    """The fields of `Levels` that the solver gives. A multiple of J^2 lifts every unwanted J."""
+    orbits, wanted = interaction.orbits, count
+    lift = 0.0 if two_j is None else _first_lift(interaction) / (two_j + 2)
+    for attempt in itertools.count():
+        lifted = interaction
+        if two_j is not None:
+            lifted = weighted_sum([(1.0, interaction), (lift, spin_squared(orbits))])
+        spectrum = solve(basis.with_interaction(lifted), lowest=wanted, **options)
+        states, spins, isospins = labelled(basis, spectrum)
+        own, converged = as_array(spins[:count]), spectrum.converged[:count]
+        if two_j is not None:
+            converged = converged & (own == two_j)
+        if is_traced(own) or not spectrum.converged.all():
+            break
+        if (own < 0).any() and wanted < basis.size:
+            # A multiplet that is cut short mixes its J, so it is asked for whole.
+            wanted = min(count + 4 * (wanted - count) + 3, basis.size)
+        elif not converged.all() and attempt < 20:
+            lift *= 4
+        else:
+            break
+        options = {**options, "checkpoint": None}
+    return {
+        "energies": spectrum.energies[:count],
+        "two_j": spins[:count],
+        "two_t": isospins[:count],
+        "residuals": spectrum.residuals[:count],
+        "converged": converged,
+        "states": states[:, :count],
+        "notes": spectrum.notes,
+    }
+
+
+def _first_lift(interaction: Interaction) -> Array | float:
+    """How far to lift the next J: about the range of the low levels. Under jit, far beyond it."""
+    known = frozen(interaction)
+    xp = namespace(known)
+    spread = xp.ptp(known.one_body) if len(known.one_body) else 0.0
+    scale = xp.maximum(spread, xp.abs(known.two_body).max(initial=0))
+    return xp.where(scale > 0, scale, 1.0) * (8 if is_traced(known) else 1)
+
+
+def _by_own_energy(H: ShellHamiltonian, found: dict[str, Any]) -> dict[str, Any]:
+    """With <H> for the energies, which leaves every penalty out, and in that order."""
+    xp, states = namespace(H, found), found["states"]
+    energies = xp.einsum("nk,nk->k", states, H @ states)
+    known = frozen(energies)
+    order = namespace(known).argsort(namespace(known).asarray(known), stable=True)
+
+    def ordered(values: Any) -> Any:
+        if not isinstance(values, tuple):
+            return namespace(values, order).asarray(values)[..., order]
+        if is_traced(order):
+            return tuple(xp.asarray(as_array(values))[order])
+        return tuple(values[k] for k in order)
+
+    return {name: ordered(values) for name, values in (found | {"energies": energies}).items()}
+
+
+def _cm_quanta(
+    basis: ShellHamiltonian, interaction: Interaction, mass: int, states: Array, *, wanted: bool
+) -> Array | None:
+    if not (wanted or has_spurious_states(interaction.orbits)):
+        return None
+    try:
+        H_cm = basis.with_interaction(centre_of_mass(interaction.orbits, interaction.core))
+    except InputError:  # the core does not define it
+        return None
+    return namespace(states).einsum("nk,nk->k", states, H_cm @ states) / max(mass, 1)
+
+
+def _spurious(quanta: Array | None) -> tuple[str, ...]:
+    if quanta is None:
+        return ("these orbits have spurious centre-of-mass states, which may be among the levels",)
+    if not is_traced(quanta) and np.max(quanta) < _PURE:
         return ()
-    return ("levels of negative parity are left out, and may lie lower: use parity=-1 (--parity)",)
+    return (
+        "these orbits have spurious centre-of-mass states, which mix into the levels: lift them "
+        "with the Lawson term, as beta_cm=10 (--beta-cm 10)",
+    )
 
 
-def _labelled(
-    H: ShellHamiltonian, spectrum: Spectrum, orbits: Sequence[Orbit]
-) -> tuple[np.ndarray, tuple[int | None, ...], tuple[int | None, ...]]:
-    """The states, turned to a sharp J and T within each multiplet, and those numbers."""
-    states, nucleons = np.asarray(spectrum.states), H._sector.nucleons
-    shells = [{orbit[:3] for orbit in orbits if orbit.two_tz == t} for t in (PROTON, NEUTRON)]
-    has_isospin = shells[0] == shells[1]
-    operators = [spin_squared(orbits), *([isospin_squared(orbits)] if has_isospin else [])]
-    images = [np.asarray(H.with_interaction(one) @ states) for one in operators]
-    energies, rotation = spectrum.energies, np.eye(states.shape[1], dtype=states.dtype)
-    rounding = 1e3 * np.finfo(states.dtype).eps * np.abs(energies).max()
-    groups = multiplets(energies, min(2 * spectrum.residuals.max(), 1e-6) + rounding)
-    ranking = sum(states.T @ image / 997**k for k, image in enumerate(images))
-    for group in np.flatnonzero(np.bincount(groups) > 1):
-        members = np.ix_(groups == group, groups == group)
-        rotation[members] = np.linalg.eigh(np.asarray(ranking)[members])[1]
-    states, images = states @ rotation, [image @ rotation for image in images]
-    two_j = _twice(states, images[0], sum(nucleons) % 2, eigenstates=True)
-    if has_isospin:
-        return states, two_j, _twice(states, images[1], sum(nucleons) % 2, eigenstates=False)
-    return states, two_j, (None if all(nucleons) else sum(nucleons),) * len(two_j)
-
-
-def _twice(
-    states: np.ndarray, images: np.ndarray, odd: int, *, eigenstates: bool
-) -> tuple[int | None, ...]:
-    """2X from the mean of X(X + 1). The spread catches a mixture whose mean happens to fit."""
-    means = np.einsum("nk,nk->k", states, images)
-    variances = np.einsum("nk,nk->k", images, images) - means**2
-    twice = np.sqrt(1 + 4 * np.maximum(means, 0)) - 1
-    nearest = 2 * np.round((twice - odd) / 2) + odd
-    sharp = abs(means - nearest * (nearest + 2) / 4) < _SHARP
-    sharp &= (variances < _SHARP) | (not eigenstates)
-    return tuple(int(value) if ok else None for value, ok in zip(nearest, sharp, strict=True))
-
-
-def _pairs(orbits: Sequence[Orbit]) -> list[tuple[int, int, int]]:
-    places = itertools.combinations_with_replacement(range(len(orbits)), 2)
-    return [(a, b, J) for a, b in places for J in spins(orbits[a], orbits[b])]
-
-
-def spin_squared(orbits: Sequence[Orbit]) -> Interaction:
-    """J^2, as the sum of each j^2 and of 2 j_a . j_b for each pair."""
-    own = [orbit.two_j * (orbit.two_j + 2) / 4 for orbit in orbits]
-    two_body = {(a, b, a, b, J): J * (J + 1) - own[a] - own[b] for a, b, J in _pairs(orbits)}
-    return from_elements(orbits, (0, 0), {(a, a): x for a, x in enumerate(own)}, two_body)
-
-
-def isospin_squared(orbits: Sequence[Orbit]) -> Interaction:
-    """T^2, with 2 t_a . t_b as the exchange of charges less 1/2. Both species need each orbit."""
-    mirror = [orbits.index(orbit._replace(two_tz=-orbit.two_tz)) for orbit in orbits]
-    two_body: dict[Label, float] = {}
-    for a, b, J in _pairs(orbits):
-        alike = orbits[a].two_tz == orbits[b].two_tz
-        two_body[a, b, a, b, J] = 0.5 if alike else -0.5
-        if not alike and (a, b) <= (mirror[b], mirror[a]):
-            label = a, b, mirror[b], mirror[a], J
-            two_body[label] = two_body.get(label, 0) + exchange_phase(orbits[a], orbits[b], J)
-    return from_elements(orbits, (0, 0), {(a, a): 0.75 for a in range(len(orbits))}, two_body)
+def _as_text(orbits: tuple[Orbit, ...], limit: Limit) -> str:
+    names = ",".join(orbits[place].name for place in limit.orbits)
+    room = sum(orbits[place].two_j + 1 for place in limit.orbits)
+    return f"{names}={limit.least}-{min(limit.most, room)}"

@@ -33,6 +33,13 @@ class Nucleus(NamedTuple):
             return cls(protons, mass - protons)
         raise InputError(f"{given!r} is not a nucleus: write 24Mg, Mg24 or mg-24")
 
+    @classmethod
+    def named(cls, name: str) -> "Nucleus":
+        """The inverse of `name`, which also spells neutrons alone and unnamed elements."""
+        mass, symbol = re.findall(r"([0-9]+)(.+)", name)[0]
+        protons = _ELEMENTS.index(symbol) if symbol in _ELEMENTS else int(symbol[3:-1])
+        return cls(protons, int(mass) - protons)
+
     @property
     def mass(self) -> int:
         return self.protons + self.neutrons

@@ -21,6 +21,11 @@ class Orbit(NamedTuple):
     two_tz: int
 
     @property
+    def quanta(self) -> int:
+        """Of the oscillator, which number the major shells."""
+        return 2 * self.n + self.l
+
+    @property
     def shell(self) -> str:
         """The name without the species, as 0d5/2."""
         letter = LETTERS[self.l] if self.l < len(LETTERS) else f"(l={self.l})"

@@ -8,7 +8,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qbox_jax as qj
-from qbox_jax.nuclear import Level, built_in, fit, hamiltonian, levels, pairing, surface_delta
+from qbox_jax.nuclear import (
+    Excitation,
+    Level,
+    built_in,
+    fit,
+    hamiltonian,
+    levels,
+    pairing,
+    surface_delta,
+)
 from qbox_jax.nuclear.fitting.parameters import linear_model
 
 TRUE = built_in("sdi-p").replace(scaling=(6.0, -0.3))
@@ -113,3 +122,32 @@ def test_bad_input(data, options, cause):
 def test_import_is_light():
     code = "import sys, qbox_jax.nuclear; print({'optax', 'matplotlib'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("ground", ["absent", "zero", "absolute", "both"])
+def test_excitation_energies_count_from_the_ground_state(ground):
+    """Pairing in f7/2 puts the first level of higher seniority at 4 G in 42Ca, and 3 G in 43Ca."""
+    listed = [Excitation("42Ca", 2.0, 4), Excitation("43Ca", 1.5, 3)]
+    if ground in ("zero", "both"):
+        listed += [Excitation("42Ca", 0, 0), Excitation("43Ca", 0.0)]
+    if ground in ("absolute", "both"):
+        listed += [Level("42Ca", -2.0, 0), Level("43Ca", -1.5, 7)]
+    found = fit(lambda G: pairing("n0f7/2", strength=G, core=(20, 20)), listed, start=0.8)
+    assert found.converged
+    assert_allclose(found.parameters, 0.5, atol=1e-6)
+    assert_allclose(found.energies, [level.energy for level in listed], atol=1e-5)
+    assert len(found.notes) == (2 if ground == "absent" else 0)
+    assert "ground state" in repr(found)
+
+
+@pytest.mark.parametrize(
+    ("listed", "cause"),
+    [
+        ([Excitation("18O", 0.0, 0)], "fix nothing"),
+        ([Excitation("18O", -1.0, 4)], "negative"),
+        ([Excitation("18O", 0.0, 4), Level("18O", -12.0, 0)], "not that at Ex = 0"),
+    ],
+)
+def test_excitation_energies_that_cannot_be_fitted(listed, cause):
+    with pytest.raises(qj.InputError, match=cause):
+        fit(built_in("sdi-sd"), listed)

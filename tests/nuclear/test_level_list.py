@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from interaction_files import EDITS, QUICK, WAYS, mutated, result_or_none, save
 
 from qbox_jax.errors import InputError, InputWarning
-from qbox_jax.nuclear import Level, load_levels
+from qbox_jax.nuclear import Excitation, Level, load_levels
 
 PLAIN = "20Ne 2+ -38.725 0.01\nNe21 5/2- -46.5\nne21 2.5+ -45.25 0.5\n22Ne ? -50.5\n22Ne 4 -49.5\n"
 HEADED = "nucleus J energy error\n" + PLAIN
@@ -106,7 +106,8 @@ def test_read_with_a_note(read, text, note):
         ("# energies in keV\n18O 0+ -1200", "line 1 mentions keV"),
         ("nucleus J E(keV)\n20Ne 2+ -38,725", "line 2: .* thousands"),
         ("nucleus J E(eV)\n20Ne 2+ -38", "line 1: the unit 'eV'"),
-        ("nucleus J Ex\n20Ne 2+ 1.6", "line 1: excitation energies"),
+        ("nucleus J Ex\n20Ne 2+ 1634", "line 2: .* not an excitation energy"),
+        ("nucleus J Ex\n20Ne 2+ -1.6", "line 2: .* not an excitation energy"),
         ("nucleus J E unit\n20Ne 2+ 1.6 keV", "line 1: a column of units"),
         ("J energy\n2+ -38.5", "line 1: the header has no column named nucleus"),
         ("nucleus E energy\n20Ne 1.5 2.5", "line 1: .* two columns for the energy"),
@@ -143,3 +144,18 @@ def test_write_then_read(folder, levels, names):
 def test_mutated_files_give_a_result_or_an_input_error(folder, text, edits):
     levels = result_or_none(load_levels, save(folder, "m.txt", mutated(text, edits)))
     assert all(math.isfinite(level.energy) for level in levels or [])
+
+
+@pytest.mark.parametrize(
+    ("text", "kinds"),
+    [
+        ("nucleus J Ex dE(MeV)\n20Ne 0+ 0 0\n20Ne 2+ 1.634 0.01\n", [Excitation, Excitation]),
+        ("nucleus,J,Ex (keV),error (keV)\n20Ne,0+,0,0\n20Ne,2+,1634,10\n", [Excitation] * 2),
+        ("nucleus;J;E;Ex;error\n20Ne;0+;0,0;5\n20Ne;2+;;1,634;0,01\n", [Level, Excitation]),
+    ],
+)
+def test_excitation_energies(tmp_path, text, kinds):
+    (path := tmp_path / "levels.csv").write_text(text)
+    found = load_levels(path)
+    assert found == [("20Ne", 0, 0, 1, None), ("20Ne", 1.634, 4, 1, 0.01)]
+    assert list(map(type, found)) == kinds

@@ -26,6 +26,7 @@ from qbox_jax.nuclear.coupling import all_labels
 SP = "! p shell\nt\n4 2\n2\n1 2\n1 1 1 3\n2 1 1 1\n"
 PN_SP = "pn\n4 2\n4\n2 2 2\n1 1 1 3\n2 1 1 1\n3 1 1 3\n4 1 1 1\n"
 SPS = "iso\n2\n0.0 1.0 1.5 1\n0.0 1.0 0.5 1\n"
+WPN = "wpn\n2 2\n0.0 1.0 1.5 1\n0.0 1.0 0.5 1\n0.0 1.0 1.5 0\n0.0 1.0 0.5 2\n"
 INT = """\
 ! made up
 -4 1.5 2.5 4. 6. 0.3
@@ -92,7 +93,9 @@ def test_imsrg_form_with_different_orbits(read):
 @pytest.mark.parametrize("way", WAYS)
 def test_saved_another_way(read, way):
     assert fields(read(WAYS[way](INT), WAYS[way](SP))) == fields(read())
-    assert fields(read(WAYS[way](UNSCALED), WAYS[way](SPS), core=(2, 2))) == fields(read(UNSCALED))
+    for space in SPS, WPN:
+        found = read(WAYS[way](UNSCALED), WAYS[way](space), core=(2, 2), scaling=(6, -0.3))
+        assert fields(found) == fields(read())
 
 
 @pytest.mark.parametrize(
@@ -115,7 +118,8 @@ def test_written_another_way(read, changes):
 
 @pytest.mark.parametrize("count", ["4 ", "0 ", ""])
 def test_counts_that_are_not_negative(read, count):
-    assert fields(read(edited(UNSCALED, "4 ", count))) == fields(read().replace(scaling=None))
+    with pytest.warns(InputWarning, match="line 2 has no mass scaling"):
+        assert fields(read(edited(UNSCALED, "4 ", count))) == fields(read().replace(scaling=None))
     with pytest.warns(InputWarning, match=r"h.int: line 2: .* mass scaling, by \(A/6\)\^-0.3"):
         assert fields(read(edited(INT, "-4 ", count))) == fields(read())
 
@@ -135,7 +139,7 @@ def test_a_negative_count_is_an_upper_bound(read):
         (" 2.5 ", " 2.5 3.5 ", "line 2: has 6 numbers after the count"),
         (" 2.5 ", " 2.5x ", "line 2: '2.5x' is not a number"),
         ("-4 1.5 2.5 4.", "4 1.5 2.5 4x", "line 2: '4x' is not a number"),
-        (" 4. ", " 16. ", "line 2: Acore is 16"),
+        (" 4. ", " 3. ", "line 2: Acore is 3"),
         (" 6. ", " 0. ", "line 2: A0 = 0"),
         ("1 1 1 1 0 1", "1 1 1 1 0 0", "line 3: the Pauli principle forbids J = 0, T = 0"),
         ("1 1 1 1 0 1", "1 1 1 1 0 2", "line 3: T is '2'"),
@@ -174,6 +178,9 @@ def test_proton_neutron_form_refused(read):
         (SPS, "1.5", "3.0", "line 3: j = 6/2 is not l"),
         (SPS, "1.5", "1e300", "line 3: j = "),
         (SPS, "\n2\n", "\n1\n", "line 4: the orbits go on"),
+        (WPN, "2 2", "2 3", "line 2: .* as many neutron orbits"),
+        (WPN, "0.5 2", "1.5 2", "line 6: neutron orbit 2 differs"),
+        (WPN, "0.0 1.0 0.5 2\n", "", "the file ends"),
         (SPS, "iso", "pns", "BIGSTICK's form 'pns'"),
     ],
 )
@@ -198,17 +205,54 @@ def test_the_core_of_a_sps(read):
         with pytest.raises(InputError, match=r"give core=\(Z, N\)"):
             read(text, SPS)
     assert read(calcium, SPS, core=(20, 28)).core == (20, 28)
-    for core, message in [((8, 8), "Acore is 4"), (4, "must be"), ((2.5, 2), "integer")]:
+    for core, message in [(4, "must be"), ((2.5, 2), "integer")]:
         with pytest.raises(InputError, match=message):
             read(INT, SPS, core=core)
-    with pytest.raises(InputError, match=r"space: the file has the core \(2, 2\)"):
-        read(core=(1, 3))
+
+
+def test_a_given_core_overrides_the_files(read):
+    with pytest.warns(InputWarning, match=r"line 2: Acore = 4 gives way to core=\(8, 8\)"):
+        assert read(INT, SPS, core=(8, 8)).core == (8, 8)
+    with pytest.warns(InputWarning, match=r"space: the file's core, \(2, 2\), gives way"):
+        assert read(core=(1, 3)).core == (1, 3)
+
+
+def test_a_core_that_overlaps_the_orbits_is_not_adopted(read):
+    oxygen = edited(INT, " 4. ", " 16. ")
+    with pytest.raises(InputError, match=r"Acore = 16 would overlap .* give core="):
+        read(oxygen, SPS)
+    with pytest.warns(InputWarning, match="Acore = 16 gives way .* overlaps"):
+        assert fields(read(oxygen)) == fields(read())
+
+
+def test_a_given_scaling(read):
+    assert fields(read(scaling=(6, -0.3))) == fields(read())
+    assert read(UNSCALED, scaling=(6, 0)).scaling is None
+    with pytest.warns(InputWarning, match=r"scaling, \(A/6\)\^-0.3, gives way"):
+        assert read(scaling=[7, -0.5]).scaling == (7, -0.5)
+    for wrong in 18, (18,), (-0.3, 18), (18, np.nan), "18,-0.3":
+        with pytest.raises(InputError, match="scaling"):
+            read(scaling=wrong)
+
+
+def test_two_weights_for_each_orbit(read):
+    space = "pnw\n2\n0 1 1.5 1 0\n0 1 0.5 1 2\n"
+    assert fields(read(INT, space, core=(2, 2))) == fields(read())
+
+
+def test_shared_files_of_bigstick(data, tmp_path):
+    folder, given = data / "shell_model", {"core": (8, 8), "scaling": (18, -0.3)}
+    usdb = load_interaction(folder / "usdb_unscaled.int", folder / "sd.sps", **given)
+    assert_allclose(qj.nuclear.levels(usdb, "19F", 1).energies, -23.86096, atol=1e-5)
+    force = save(tmp_path, "h.int", "1 1 2 3 4 5 6 7\n4 4 4 4 0 1 -2.0\n")
+    found = load_interaction(force, folder / "sdpf_wpn.sps", **given)
+    assert [orbit.name for orbit in found.orbits[6:8]] == ["p1p1/2", "n0d3/2"]
 
 
 @pytest.mark.parametrize(("core", "first"), [((2, 2), 1), ((28, 28), 0), ((3, 3), 1)])
 def test_a_sps_that_does_not_show_where_n_starts(read, core, first):
     with pytest.warns(InputWarning, match=f"taken to start at {first}"):
-        found = read(UNSCALED, SPS.replace("0.0", "1.0"), core=core)
+        found = read(UNSCALED, SPS.replace("0.0", "1.0"), core=core, scaling=(6, 0))
     assert {orbit.n for orbit in found.orbits} == {1 - first}
 
 

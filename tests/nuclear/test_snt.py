@@ -74,6 +74,7 @@ def test_every_field(read):
         "zero_body": -12.5,
         "one_body_hw": None,
         "kinetic": None,
+        "hw": None,
     }
 
 
@@ -101,8 +102,6 @@ def test_saved_another_way(read, way, text):
         ("1 3 1 3 2 0.75", "1 3\n1 3 2\n\n0.75 text", "4 1 18", "4 1\n18", "3 2 2", "3 2\n2"),
         ("1 3 1 3 2", "1 3 1 3 2.0", " 18 ", " 18.0 "),
         ("3 0\n", "3 0 20\n"),
-        ("3 0\n", "3 1 20.0\n"),
-        ("3 0\n", "3 1\n20.0\n"),
         ("3 0\n", "3 1\n"),
         ("1 2 0.25", "2 1 0.25"),
         ("1 5 3 4 2 -1.25", "3 4 1 5 2 -1.25"),
@@ -117,6 +116,15 @@ def test_saved_another_way(read, way, text):
 )
 def test_written_another_way(read, changes):
     assert fields(read(edited(SNT, *changes))) == fields(read(SNT))
+
+
+@pytest.mark.parametrize("line", ["3 1 20.0\n", "3 1\n20.0\n"])
+def test_a_stated_oscillator_energy_is_kept(read, tmp_path, line):
+    found = read(edited(SNT, "3 0\n", line))
+    assert fields(found) == fields(read(SNT).replace(hw=20.0))
+    write_interaction(tmp_path / "copy.snt", found)
+    assert fields(load_interaction(tmp_path / "copy.snt")) == fields(found)
+    assert read(NO_CORE).at_mass(4).hw == 20
 
 
 def test_an_exchange_with_no_sign(read):
@@ -260,8 +268,8 @@ def test_other_files_and_arguments(read, tmp_path):
     path = save(tmp_path, "h.snt", SNT)
     with pytest.raises(InputError, match="leave out space="):
         load_interaction(path, "sd.sp")
-    with pytest.raises(InputError, match=r"has the core \(2, 4\)"):
-        load_interaction(path, core=(8, 8))
+    with pytest.warns(InputWarning, match=r"the file's core, \(2, 4\), gives way"):
+        assert load_interaction(path, core=(8, 8)).core == (8, 8)
 
 
 @pytest.mark.parametrize("name", ["h.snt", "h.txt"])

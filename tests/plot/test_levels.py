@@ -33,3 +33,27 @@ def test_one_level_at_its_own_energy():
 def test_only_levels_are_drawn(results):
     with pytest.raises(qj.InputError, match="level scheme"):
         qj.plot.level_scheme(results)
+
+
+def test_arrows_are_as_wide_as_their_strengths():
+    found = levels(qj.nuclear.built_in("sdi-sd"), "18O", 3)
+    strengths = qj.nuclear.transitions(found, "E2")
+    ax = qj.plot.level_scheme(found, Figure().subplots(), transitions=strengths)
+    ends = [[y for _, y in arrow._posA_posB] for arrow in ax.patches]
+    pairs = [(i, f) for i in range(3) for f in range(i) if strengths.B[f, i] > 0]
+    assert_allclose(ends, [found.excitations[list(pair)] for pair in pairs])
+    widths = [arrow.get_arrowstyle().tail_width for arrow in ax.patches]
+    B = [strengths.B[f, i] for i, f in pairs]
+    assert_allclose(widths, [max(widths) * x / max(B) for x in B])
+    assert "W.u." in ax.get_legend().texts[0].get_text()
+    with pytest.raises(qj.InputError, match="not drawn"):
+        qj.plot.level_scheme(levels(pairing("n0f7/2"), (0, 2), 1), transitions=strengths)
+
+
+def test_columns_that_a_transition_joins_share_their_zero():
+    force = pairing("n0p1/2,n1s1/2", energies=[0, 3])
+    columns = [levels(force, (0, 1), 1, parity=parity) for parity in (1, -1)]
+    strengths = qj.nuclear.transitions(columns[0], "E1", columns[1])
+    ax = qj.plot.level_scheme(columns, Figure().subplots(), transitions=[strengths])
+    assert_allclose([lines.get_segments()[0][0, 1] for lines in ax.collections], [3, 0])
+    assert len(ax.patches) == 1

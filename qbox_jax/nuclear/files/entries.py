@@ -4,6 +4,8 @@ import re
 from collections.abc import Sequence
 from typing import Generic, TypeVar
 
+from ...errors import InputError
+from ...io.source import about
 from ...io.text import quote
 from ..coupling import Label
 from ..orbits import Orbit
@@ -45,9 +47,19 @@ def read_scaling(record: Record, place: int, sign: int) -> tuple[float, float] |
     mass, power = record.real(place), record.last_real(place + 1)
     if mass == power == 0:
         return None
-    if not 1 <= mass <= MAX_MASS or abs(power) > MAX_POWER:
-        raise record.error(f"A0 = {mass:g} and the power {power:g} are not a mass scaling")
+    with about(f"line {record.line}"):
+        mass, power = checked_scaling(mass, power)
     return mass, sign * power
+
+
+def checked_scaling(mass: float, power: float) -> tuple[float, float]:
+    if not 1 <= mass <= MAX_MASS or abs(power) > MAX_POWER:
+        raise InputError(f"A0 = {mass:g} and the power {power:g} are not a mass scaling")
+    return mass, power
+
+
+def in_words(scaling: tuple[float, float]) -> str:
+    return f"(A/{scaling[0]:g})^{scaling[1]:g}"
 
 
 def read_label(record: Record, count: int) -> Label:

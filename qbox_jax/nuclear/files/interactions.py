@@ -2,14 +2,16 @@
 
 import itertools
 from pathlib import Path
+from typing import Any
 
-from ...arrays import whole_number
+from ...arrays import is_traced, numeric, whole_number
 from ...errors import InputError
 from ...io.atomic import atomic_write
 from ...io.cells import cut_short
 from ...io.source import PathLike, about, plain_name, warn
 from ...io.text import read_text
 from ..interaction import Interaction
+from .entries import checked_scaling, in_words
 from .nushell import is_element, read_int
 from .records import Records
 from .snt import read_snt, snt_text
@@ -17,38 +19,53 @@ from .spaces import read_space
 
 
 def load_interaction(
-    path: PathLike, space: PathLike | None = None, *, core: tuple[int, int] | None = None
+    path: PathLike,
+    space: PathLike | None = None,
+    *,
+    core: tuple[int, int] | None = None,
+    scaling: tuple[float, float] | None = None,
 ) -> Interaction:
     """Read a KSHELL .snt file, or a NuShellX or BIGSTICK .int file. The content tells which.
 
-    Where a file has to be interpreted, an `InputWarning` says how.
+    Where a file has to be interpreted or is overridden, an `InputWarning` says how.
 
     Args:
         path: The file.
         space: The .sp or .sps file with the orbits of an .int file. By default it is the one of
             the same stem beside that file.
-        core: (Z, N), for a .sps file whose .int file does not settle the core.
+        core: (Z, N), in place of what the files say. A .sps file has no core.
+        scaling: (A0, p), to multiply the two-body elements by (A / A0)^p, in place of what the
+            file says. BIGSTICK asks for it at a prompt, so many of its files lack it: USDB needs
+            (18, -0.3). A power of 0 means no scaling.
+
+    Returns:
+        The `Interaction`, in MeV.
 
     Raises:
         InputError: A file cannot be used. The message names it, the line and the cause.
     """
-    core, records = _checked(core), Records(read_text(path))
+    core, scaling, records = _checked(core), _checked_scaling(scaling), Records(read_text(path))
     with about(path):
         if _is_snt(records, plain_name(path).suffix.lower(), space is not None):
             if space is not None:
                 raise InputError("an .snt file lists its own orbits; leave out space= (--sp)")
             interaction = read_snt(records)
-            _agreed(core, interaction.core)
+            interaction = interaction.replace(core=_chosen(core, interaction.core, records.notes))
         else:
             space = _beside(path) if space is None else space
     if space is not None:
         listing = Records(read_text(space))
         with about(space):
             orbits = read_space(listing)
-            core = _agreed(core, orbits.core)
+        orbits = orbits._replace(core=orbits.core and _chosen(core, orbits.core, listing.notes))
         with about(path):
-            interaction = read_int(records, orbits, core)
+            interaction = read_int(records, orbits, core, scaled=scaling is not None)
         warn(space, listing.notes)
+    if scaling is not None:
+        own, new = interaction.scaling, scaling if scaling[1] else None
+        if own not in (None, new):
+            records.notes.append(f"the file's scaling, {in_words(own)}, gives way to the one given")
+        interaction = interaction.replace(scaling=new)
     if cut_short(records.text):
         records.notes.append("the last number is shorter than those above; is the file truncated?")
     warn(path, records.notes)
@@ -109,7 +126,19 @@ def _checked(core: tuple[int, int] | None) -> tuple[int, int] | None:
     return whole_number(core[0], "the core's Z"), whole_number(core[1], "the core's N")
 
 
-def _agreed(given: tuple[int, int] | None, own: tuple[int, int] | None) -> tuple[int, int] | None:
-    if given and own and given != own:
-        raise InputError(f"the file has the core {own}, not core={given}")
-    return own or given
+def _checked_scaling(scaling: Any) -> tuple[float, float] | None:
+    if scaling is None:
+        return None
+    values = numeric(scaling, "scaling")
+    if values.shape != (2,) or values.dtype.kind not in "iuf" or is_traced(values):
+        raise InputError(f"scaling must be (A0, p), as (18, -0.3), not {scaling!r}")
+    mass, power = map(float, values)
+    return (mass, power) if mass == power == 0 else checked_scaling(mass, power)
+
+
+def _chosen(
+    given: tuple[int, int] | None, own: tuple[int, int], notes: list[str]
+) -> tuple[int, int]:
+    if given not in (None, own):
+        notes.append(f"the file's core, {own}, gives way to core={given}")
+    return given or own

@@ -13,6 +13,8 @@ from .records import data_lines, is_number, separator_of, split
 
 MAX_ENERGY = 5000
 """In MeV; above the binding energy of any nucleus."""
+MAX_EXCITATION = 100
+"""In MeV; above any level of a valence space, and below most levels in keV."""
 
 _NAMES = {
     "nucleus": "nucleus|nuclide|isotope|nuc",
@@ -24,13 +26,16 @@ _NAMES = {
     "excitation": "ex|exc|excitation(?:energy)?",
     "unit": "units?",
 }
+_ENERGIES = ("energy", "excitation", "error")
 _UNIT = r"[kmg]?ev"
 _WITH_UNIT = re.compile(rf"(.+?)(?:[ _,/]+(?:in )?({_UNIT})| ?[(\[] ?([^()\[\]]+?) ?[)\]])", re.I)
 _LOOSE_UNIT = re.compile(rf" +(?=[(\[/])|(?<=/) +| +(?:in +)?(?={_UNIT}\b)", re.I)
 _KEV = re.compile(r"(?<![0-9a-z])(?<![0-9] )kev\b", re.I)
+_UNKNOWN = ("", "?", "-")
 _PER_MEV = {"mev": 1, "kev": 1000}
 _SPIN = re.compile(r"(?:([0-9]{1,3})(/2|[.,]50*|[.,]0*)?|\?|) ?\^?([+?-]?)")
 _PARITY = {"+": 1, "+1": 1, "1": 1, "-": -1, "-1": -1, "?": None, "": None}
+_ONE_OR_TWO = re.compile(r"(?!0,0$)[+-]?[0-9]+,[0-9]+")
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
@@ -42,6 +47,17 @@ class Level(NamedTuple):
     two_j: int | None = None
     parity: int | None = None
     error: float | None = None
+
+
+class Excitation(Level):
+    """A level whose energy counts from the ground state of its nucleus, as experiments give it.
+
+    Example:
+        >>> qj.nuclear.Excitation("20Ne", 1.634, two_j=4, parity=+1).energy
+        1.634
+    """
+
+    __slots__ = ()
 
 
 class _Header(NamedTuple):
@@ -57,7 +73,8 @@ class _Header(NamedTuple):
 def load_levels(path: PathLike) -> list[Level]:
     """Read lines such as ``20Ne 2+ -38.725 0.01``: nucleus, J and parity, energy, optional error.
 
-    Energies are in MeV from the core. A header row may name the columns, in any order.
+    Energies are in MeV from the core. A header row may name the columns, in any order. A line
+    whose energy stands only in a column ``Ex`` gives an `Excitation`.
 
     Raises:
         InputError: The file cannot be used. The message names it, the line and the cause.
@@ -80,7 +97,7 @@ def load_levels(path: PathLike) -> list[Level]:
                 levels.append(level := _level(row, units, separator))
             if lines.setdefault(level, number) != number:
                 notes.append(f"line {number} repeats line {lines[level]}; both count as levels")
-            signs |= {s: number for s in ".," if s in row["energy"] + row.get("error", "")}
+            signs |= {s: number for s in ".," for x in _ENERGIES if s in row.get(x, "")}
         if len(signs) == 2:
             raise InputError(
                 f"line {signs[',']} has a comma in a number and line {signs['.']} a point; write "
@@ -139,7 +156,7 @@ def _header(number: int, line: str, commented: bool) -> _Header | None:
         match = _WITH_UNIT.fullmatch(cell)
         name = re.sub(r"[\s_^./-]", "", match[1] if match else cell).lower()
         columns.append(next((key for key, p in _NAMES.items() if re.fullmatch(p, name)), None))
-        if match and (column := columns[-1]) in ("energy", "error"):
+        if match and (column := columns[-1]) in _ENERGIES:
             units[str(column)] = match[2] or match[3]
     known, filled = sum(map(bool, columns)), sum(map(bool, cells))
     if known >= 2 and (known == filled or known >= 3 or (2 * known >= filled and not commented)):
@@ -148,7 +165,7 @@ def _header(number: int, line: str, commented: bool) -> _Header | None:
 
 
 def _units(header: _Header | None, text: str, notes: list[str]) -> dict[str, int]:
-    """Check the header, and give what the energy and the error are divided by."""
+    """Check the header, and give what each column of energies is divided by."""
     units = {}
     if header:
         with about(f"line {header.line}"):
@@ -160,7 +177,9 @@ def _units(header: _Header | None, text: str, notes: list[str]) -> dict[str, int
         unused = [c for c, name in zip(header.cells, header.columns, strict=True) if c and not name]
         if unused:
             notes.append(f"line {header.line}: ignored columns: {', '.join(map(quote, unused))}")
-        if units.get("energy") == 1000 and "error" in header.columns and "error" not in units:
+        main = "energy" if "energy" in header.columns else "excitation"
+        if units.get(main) == 1000 and "error" in header.columns and "error" not in units:
+            units["error"] = 1000
             notes.append(f"line {header.line}: the error is taken in keV, like the energy")
     if not units and (match := _KEV.search(text)):
         line = text.count("\n", 0, match.start()) + 1
@@ -168,25 +187,24 @@ def _units(header: _Header | None, text: str, notes: list[str]) -> dict[str, int
             f"line {line} mentions keV, but the columns have no unit; "
             "head them energy(keV) or energy(MeV)"
         )
-    energy = units.get("energy", 1)
-    return {"energy": energy, "error": units.get("error", energy)}
+    return {name: units.get(name, 1) for name in _ENERGIES}
 
 
 def _check_columns(columns: list[str | None]) -> None:
-    if "excitation" in columns and "energy" not in columns:
-        raise InputError("excitation energies are not read; give energies from the core")
     if "unit" in columns:
         raise InputError("a column of units is not read; put the unit in the header: energy(keV)")
-    for name in "nucleus", "energy":
-        if name not in columns:
-            raise InputError(f"the header has no column named {name}")
+    if "nucleus" not in columns:
+        raise InputError("the header has no column named nucleus")
+    if "energy" not in columns and "excitation" not in columns:
+        raise InputError("the header has no column named energy, or Ex")
     names = [name.removeprefix("2") for name in columns if name]
     if twice := next((name for name in names if names.count(name) > 1), None):
         raise InputError(f"the header has two columns for the {twice}")
 
 
 def _by_header(cells: list[str], header: _Header) -> dict[str, str]:
-    if len(cells) > len(header.columns) or "energy" not in header.columns[: len(cells)]:
+    reached = {"energy", "excitation"}.intersection(header.columns[: len(cells)])
+    if len(cells) > len(header.columns) or not reached:
         raise InputError(
             f"has {len(cells)} cells, where the header in line {header.line} has "
             f"{len(header.columns)}"
@@ -218,15 +236,19 @@ def _level(row: dict[str, str], units: dict[str, int], separator: str | None) ->
         raise InputError(f"{quote(sign)} is not a parity: write +, - or ?")
     if parity and _PARITY[sign] == -parity:
         raise InputError("the parity after J differs from the one in the parity column")
-    pair = f"{row['energy']},{row.get('error', '')}"
-    if separator == "," and units["error"] == 1 and re.fullmatch("[+-]?[0-9]+,[0-9]+", pair):
+    column = "excitation" if row.get("energy", "") in _UNKNOWN and "excitation" in row else "energy"
+    pair = f"{row[column]},{row.get('error', '')}"
+    if separator == "," and units["error"] == 1 and _ONE_OR_TWO.fullmatch(pair):
         raise InputError(f"{quote(pair)} may be one number or two; write decimal points")
-    energy, error = _energy(row["energy"], units["energy"], separator), None
-    if row.get("error", "") not in ("", "?", "-"):
+    energy, error = _energy(row[column], units[column], separator), None
+    if column == "excitation" and not 0 <= energy <= MAX_EXCITATION:
+        raise InputError(f"{energy:g} MeV is not an excitation energy; for keV, head it Ex(keV)")
+    if row.get("error", "") not in _UNKNOWN:
         error = _energy(row["error"], units["error"], separator)
-        if error <= 0:
+        if error < 0 or (error == 0 and (energy or column == "energy")):
             raise InputError(f"the error {quote(row['error'])} is not positive; leave it out")
-    return Level(nucleus.name, energy, two_j, parity or _PARITY[sign], error)
+    made = Level if column == "energy" else Excitation
+    return made(nucleus.name, energy, two_j, parity or _PARITY[sign], error or None)
 
 
 def _spin(cell: str, doubled: bool) -> tuple[int | None, int | None]:

@@ -8,9 +8,18 @@ from ...errors import InputError
 from ..coupling import Label, canonical
 from ..interaction import Interaction, from_elements
 from ..orbits import NEUTRON, Orbit
-from .entries import MAX_LINES, MAX_MASS, Entries, broken_rule, read_label, read_scaling, zero_body
+from .entries import (
+    MAX_LINES,
+    MAX_MASS,
+    Entries,
+    broken_rule,
+    in_words,
+    read_label,
+    read_scaling,
+    zero_body,
+)
 from .records import Record, Records
-from .spaces import Space, counted_from_zero, symmetric_core
+from .spaces import Space, counted_from_zero, most_in_core, symmetric_core
 
 _UNCOUNTED = -999  # what imsrg++ writes, however many lines follow
 
@@ -22,22 +31,30 @@ def is_element(record: Record) -> bool:
     return record.numbers >= 7 and record.digits(6) and record.cells[5] in ("0", "1")
 
 
-def read_int(records: Records, space: Space, core: tuple[int, int] | None) -> Interaction:
-    """`core` is the one of the space, or the user's if the space has none."""
-    size = len(space.orbits)
+def read_int(
+    records: Records, space: Space, given: tuple[int, int] | None, *, scaled: bool
+) -> Interaction:
+    """`given` is the user's core, and `scaled` says whether the user gives the scaling."""
+    size, core = len(space.orbits), given or space.core
     header, count, start = _header(records, space)
     energies = [header.real(start + k) for k in range(size)]
     scaling = None
     if header.numbers > start + size:
-        core = _core(header, start + size, space, core, records.notes)
+        core = _core(header, start + size, space, given, records.notes)
         scaling = read_scaling(header, start + size + 1, -1)
         if scaling is None or scaling[1] == 0:
             scaling = None
-        elif count >= 0:
+        elif count >= 0 and not scaled:
             records.notes.append(
                 f"line {header.line}: the count is not negative, but the last three numbers are "
-                f"taken as a mass scaling, by (A/{scaling[0]:g})^{scaling[1]:g}"
+                f"taken as a mass scaling, by {in_words(scaling)}"
             )
+    elif not scaled:
+        records.notes.append(
+            f"line {header.line} has no mass scaling, so the elements are used as they stand. "
+            "Many interactions need one: give it as scaling=(18, -0.3) for USDB (--scaling "
+            "18,-0.3), or confirm that there is none with a power of 0"
+        )
     if core is None:
         raise InputError("the core is in neither file; give core=(Z, N) (--core), or a .sp file")
     orbits = space.orbits if space.core else counted_from_zero(space.orbits, core, records.notes)
@@ -86,18 +103,26 @@ def _header(records: Records, space: Space) -> tuple[Record, int, int]:
 
 
 def _core(
-    header: Record, place: int, space: Space, core: tuple[int, int] | None, notes: list[str]
+    header: Record, place: int, space: Space, given: tuple[int, int] | None, notes: list[str]
 ) -> tuple[int, int]:
+    """The user's core comes first, then that of the space, then what Acore implies."""
     mass = header.integer(place, "Acore, the number after the energies,", 0, MAX_MASS)
-    if core is None:
-        if (core := symmetric_core(space.orbits, mass)) is None:
-            raise header.error(
-                f"a .sps file has no core, and Acore = {mass} does not settle its charge; "
-                "give core=(Z, N) (--core), or a .sp file"
-            )
-        notes.append(f"a .sps file has no core; Acore = {mass} is taken as Z = N = {core[0]}")
-    if sum(core) != mass:
-        raise header.error(f"Acore is {mass}, but the core {core} has the mass {sum(core)}")
+    advice = "give core=(Z, N) (--core), or a .sp file"
+    if core := given or space.core:
+        if sum(core) != mass:
+            if not (given or mass > max(sum(core), most_in_core(space, core))):
+                raise header.error(f"Acore is {mass}, but the core {core} has the mass {sum(core)}")
+            why = f"core={core}" if given else f"the core {core}, since it overlaps the orbits"
+            notes.append(f"line {header.line}: Acore = {mass} gives way to {why}")
+        return core
+    if (core := symmetric_core(space.orbits, mass)) is None:
+        raise header.error(
+            f"a .sps file has no core, and Acore = {mass} does not settle its charge; {advice}"
+        )
+    orbits = counted_from_zero(space.orbits, core, [])
+    if mass > most_in_core(space._replace(orbits=orbits), core):
+        raise header.error(f"a core of Acore = {mass} would overlap the valence orbits; {advice}")
+    notes.append(f"a .sps file has no core; Acore = {mass} is taken as Z = N = {core[0]}")
     return core
 
 

@@ -20,7 +20,7 @@ _REPEAT = re.compile(r"([1-9][0-9]{0,17})\*(.*)")
 _DIGIT = re.compile(r"(?<!\w)(?!2[jJtT])[0-9]")  # 2j and 2tz are names
 # A comment also starts at the start of a cell, or right after a number. #DIV/0! is no number.
 _TIGHT_COMMENT = re.compile(r'(?<=[",;])(?=[!#])|(?<=[0-9.])(?<!/0)(?=!)')
-_SPACE_KEYWORDS = ("t", "pn", "iso", "pns", "wpn")
+_SPACE_KEYWORDS = ("t", "pn", "iso", "pns", "wpn", "pnw")
 
 
 def data_lines(text: str) -> list[Line]:

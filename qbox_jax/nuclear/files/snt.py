@@ -43,8 +43,11 @@ def read_snt(records: Records) -> Interaction:
     places = [orbits.index(orbit) for orbit in listed]
 
     first, count, method = _header(records, "one-body", {0: 2, 1: 2, 10: 3})
-    if method == 1 and first.numbers == 2 and (hw := records.peek()) and hw.numbers == 1:
-        records.take(1, "hw")  # It sets only the oscillator length, so it may also be absent.
+    hw = None
+    if method == 1:  # Its hw sets only the oscillator length, so it may also be absent.
+        if first.numbers == 2 and (more := records.peek()) and more.numbers == 1:
+            first = first._replace(cells=first.cells[:2] + records.take(1, "hw").cells)
+        hw = first.real(2) if first.numbers > 2 and first.real(2) > 0 else None
     one_body_hw = _hw(first) if method == 10 else None
     one_body: Entries[tuple[int, int]] = Entries(records.notes)
     for _ in range(count):
@@ -77,6 +80,7 @@ def read_snt(records: Records) -> Interaction:
         scaling=scaling,
         zero_body=zero_body(records),
         one_body_hw=one_body_hw,
+        hw=hw,
         kinetic=(_hw(second), tuple(v[1] for v in two_body.values())) if method == 10 else None,
     )
 
@@ -213,11 +217,15 @@ def snt_text(interaction: Interaction, comment: str) -> str:
     ]
     if interaction.zero_body:
         lines.append(f"! Zero body term: {float(interaction.zero_body)!r}")
-    orbits, hw = interaction.orbits, interaction.one_body_hw
+    orbits, one_body_method = interaction.orbits, "0"
+    if interaction.one_body_hw is not None:
+        one_body_method = f"10 {float(interaction.one_body_hw)!r}"
+    elif interaction.hw is not None:
+        one_body_method = f"1 {float(interaction.hw)!r}"
     protons = sum(orbit.two_tz == PROTON for orbit in orbits)
     lines += ["! model space", _row(protons, len(orbits) - protons, *interaction.core)]
     lines += [f"{_row(k, *orbit)}  ! {orbit.name}" for k, orbit in enumerate(orbits, 1)]
-    lines += ["! one-body terms", f"{len(one_body)} {0 if hw is None else f'10 {float(hw)!r}'}"]
+    lines += ["! one-body terms", f"{len(one_body)} {one_body_method}"]
     for (a, b), value in zip(interaction.one_body_labels, one_body, strict=True):
         lines.append(f"{_row(a + 1, b + 1)} {value!r:>24}")
     lines += ["! two-body elements", f"{len(two_body)} {method}"]

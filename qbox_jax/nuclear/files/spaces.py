@@ -29,14 +29,16 @@ class Space(NamedTuple):
 
 
 def read_space(records: Records) -> Space:
-    if records.keyword == "iso":
+    if records.keyword in ("iso", "wpn", "pnw"):
         return _read_sps(records)
     if records.keyword in ("t", "pn"):
         return _read_sp(records)
     if records.keyword:
         raise InputError(f"BIGSTICK's form {records.keyword!r} is not read; use a pn .sp file")
     where = f"line {first.line}: " if (first := records.peek()) else ""
-    raise InputError(f"{where}a .sp file starts with a line t or pn, and a .sps file with iso")
+    raise InputError(
+        f"{where}a .sp file starts with a line t or pn, and a .sps file with iso or wpn"
+    )
 
 
 def _read_sp(records: Records) -> Space:
@@ -66,12 +68,27 @@ def _read_sp(records: Records) -> Space:
 
 
 def _read_sps(records: Records) -> Space:
+    """The forms differ in their weights, which serve only BIGSTICK's truncations.
+
+    With ``wpn`` the orbits are listed twice, and with ``pnw`` each has two weights.
+    """
+    first, count = records.peek(), _count(records)
+    lists = 2 if records.keyword == "wpn" else 1
+    if lists == 2 and first and first.numbers > 1 and first.real(1) != count:
+        raise first.error("the wpn form needs as many neutron orbits as proton orbits")
     orbits: list[Orbit] = []
-    for _ in range(_count(records)):
-        record = records.take(3, "an orbit line")  # the weight serves only BIGSTICK's truncations
-        add_orbit(orbits, read_orbit(record, 0, 2 * record.real(2), PROTON), record)
+    for place in range(lists * count):
+        record = records.take(3, "an orbit line")
+        orbit = read_orbit(record, 0, 2 * record.real(2), PROTON)
+        if place < count:
+            add_orbit(orbits, orbit, record)
+        elif orbit != orbits[place - count]:
+            raise record.error(
+                f"neutron orbit {place - count + 1} differs from the proton one; the wpn form "
+                "lists the same orbits twice"
+            )
     if (extra := records.peek()) and extra.numbers >= 3:
-        raise extra.error(f"the orbits go on after the {len(orbits)} that are announced")
+        raise extra.error(f"the orbits go on after the {lists * count} that are announced")
     return Space(orbits, True, None)
 
 
@@ -88,6 +105,15 @@ def _below(orbits: list[Orbit], first: int) -> int | None:
     """The nucleons of one species that fill the shells under these orbits, with n from `first`."""
     shells = [orbit[:3] for orbit in _lowered(orbits, first)]
     return min((_BELOW[shell] for shell in shells if shell in _BELOW), default=None)
+
+
+def most_in_core(space: Space, core: tuple[int, int]) -> int:
+    """The nucleons that fit under the valence orbits. Where they do not tell, `core` does."""
+    total = 0
+    for two_tz, count in zip((PROTON, NEUTRON), core, strict=True):
+        own = [orbit for orbit in space.orbits if space.isospin or orbit.two_tz == two_tz]
+        total += count if (below := _below(own, 0)) is None else below
+    return total
 
 
 def symmetric_core(orbits: list[Orbit], mass: int) -> tuple[int, int] | None:

@@ -5,11 +5,9 @@ and Feynman). So optax takes its many steps on that cheap model, and H is diagon
 """
 
 import dataclasses
-import functools
 import os
-from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,17 +17,13 @@ from jax.flatten_util import ravel_pytree
 from ...arrays import Array, numeric, positive, warn, whole_number
 from ...errors import ConvergenceWarning, InputError
 from ...report import Report, Table, cells
-from ..files import Level, load_levels
-from ..hamiltonian import census, dimension, hamiltonian
+from ..files import Excitation, Level, load_levels
 from ..interaction import Interaction
-from ..levels import halved
-from ..levels import levels as lowest_levels
-from ..nucleus import Nucleus
+from ..labels import halved
+from .data import Data, Point, all_elements
 from .parameters import linear_model
 
 _STEPS = 2000
-_STATE_TOLERANCE = 1e-9
-"""A gradient errs by the residual of its state, and not by the square as a level does."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +33,8 @@ class Fit(Report):
     Attributes:
         parameters: those of a function that was fitted; None for an interaction.
         levels: as they were given.
-        energies, residuals: the fitted value of each, and that less the given one.
+        energies, residuals: the fitted value of each, counted as it was given, and that less the
+            given one.
         history: the weighted rms of the residuals, at the start and after each round.
         converged: whether no parameter can bring the levels nearer by more than ``tol``. That marks
             a local minimum, and not a good fit.
@@ -59,9 +54,14 @@ class Fit(Report):
         columns = {
             "nucleus": [str(level.nucleus) for level in self.levels],
             "J": [halved(level.two_j) + signs[level.parity] for level in self.levels],
+            "counted from": [
+                "ground state" if isinstance(level, Excitation) else "core" for level in self.levels
+            ],
             "fitted E, MeV": cells(self.energies, ".6f"),
             "residual": cells(self.residuals, ".6f"),
         }
+        if "ground state" not in columns["counted from"]:
+            del columns["counted from"]
         title = (
             f"Fit of {len(self.levels)} levels: rms {self.history[-1]:.3g} MeV, from "
             f"{self.history[0]:.3g}; {'converged' if self.converged else 'not converged'}"
@@ -84,9 +84,11 @@ def fit(
 
     Args:
         interaction: where to start; or a JAX function from any pytree of parameters to one.
-        levels: a list of `Level`, or a file of them, with energies from the core. Those of one
-            nucleus, parity and J stand for the lowest such levels, in order. One without J takes
-            the lowest that is left; one without an error gets the largest that is given.
+        levels: a list of `Level`, or a file of them, with energies from the core, or of
+            `Excitation`. Those of one nucleus, parity and J stand for the lowest such levels, in
+            order. One without J takes the lowest that is left; one without an error gets the
+            largest that is given. The ground state is the nucleus's lowest `Level`, or else its
+            `Excitation` of 0, or else is added with a note.
         free: ``"one_body"``, ``"two_body"``, or a list of these and of labels such as
             ``(0, 0, 0, 0, 2)``. By default every number that the interaction lists.
         isospin: change the free elements and their partners in a way that conserves isospin.
@@ -109,10 +111,10 @@ def fit(
     built = jax.jit(lambda x: model(unravel(x)))
     if not isinstance(sample := built(flat), Interaction):
         raise InputError(f"the function must return an Interaction, not {type(sample).__name__}")
-    data = _Data(sample, load_levels(levels) if isinstance(levels, str | os.PathLike) else levels)
-    linearised, descend = _compiled(lambda x: _numbers(built(x)), optimizer)
+    data = Data(sample, load_levels(levels) if isinstance(levels, str | os.PathLike) else levels)
+    linearised, descend = _compiled(lambda x: all_elements(built(x)), optimizer)
 
-    def at(x: Array) -> _Point:
+    def at(x: Array) -> Point:
         return data.point(jax.device_get(built(x)), np.asarray(x))
 
     point, damping = at(flat), 0.0
@@ -132,7 +134,7 @@ def fit(
         if gained > 0:
             point, slopes = trial, data.slopes(trial)
         history.append(point.rms)
-    converged, notes = converged and point.converged, []
+    converged, notes = converged and point.converged, list(data.notes)
     if (rank := np.linalg.matrix_rank(jacobian, rtol=1e-6)) < len(flat):
         notes.append(f"the levels fix only {rank} combinations of the {len(flat)} parameters")
     if not converged:
@@ -144,116 +146,6 @@ def fit(
     parameters = None if start is None else jax.device_get(unravel(jnp.asarray(point.x)))
     shown = point.energies, point.energies - data.targets, np.array(history)
     return Fit(point.interaction, parameters, data.levels, *shown, converged, tuple(notes))
-
-
-class _Point(NamedTuple):
-    x: np.ndarray
-    interaction: Interaction
-    energies: np.ndarray
-    misfit: np.ndarray  # the residuals, weighted so that their norm is the rms
-    states: dict[int, np.ndarray]
-    converged: bool
-
-    @property
-    def rms(self) -> float:
-        return float(np.linalg.norm(self.misfit))
-
-
-class _Sector:
-    """The listed levels of one nucleus and parity, as rows of the list and their 2J, ascending."""
-
-    def __init__(
-        self, sample: Interaction, nucleus: Nucleus, parity: int, spins: dict[int, int | None]
-    ) -> None:
-        self.nucleus, self.spins, self.count = nucleus, spins, len(spins)
-        known = [two_j for two_j in spins.values() if two_j is not None]
-        # No level has J below M, and a larger M has fewer states.
-        two_m = min(known) if len(known) == len(spins) else None
-        self.basis: dict[str, Any] = {"parity": parity, "two_m": two_m}
-
-        def states(two_m: int | None) -> int:
-            try:
-                return dimension(sample, nucleus, parity=parity, two_m=two_m)
-            except InputError:
-                return 0
-
-        for two_j, wanted in (Counter(known) | Counter({None: len(spins)})).items():
-            there = states(two_m) if two_j is None else states(two_j) - states(two_j + 2)
-            if wanted > there:
-                which = "" if two_j is None else f"J = {halved(two_j)} and "
-                raise InputError(
-                    f"{nucleus.name} has {there} levels with {which}parity {parity:+d} in this "
-                    f"valence space, but the list has {wanted}"
-                )
-
-    def match(self, interaction: Interaction) -> tuple[Any, dict[int, int]]:
-        """Enough of the lowest levels, and the one that each row stands for."""
-        while True:
-            found = lowest_levels(
-                interaction, self.nucleus, self.count, tol=_STATE_TOLERANCE, **self.basis
-            )
-            left, places = list(range(len(found.two_j))), {}
-            for row, two_j in sorted(self.spins.items(), key=lambda item: item[1] is None):
-                for place in [k for k in left if two_j in (None, found.two_j[k])][:1]:
-                    places[row] = place
-                    left.remove(place)
-            if len(places) == len(self.spins):
-                return found, places
-            if self.count >= found.dimension:
-                raise InputError(f"levels of {self.nucleus.name} have no sharp J to be matched by")
-            self.count *= 2
-
-
-class _Data:
-    def __init__(self, sample: Interaction, levels: Sequence[Level]) -> None:
-        self.levels = tuple(levels)
-        if not self.levels or not all(isinstance(level, Level) for level in self.levels):
-            raise InputError("levels must be a file, or a list of at least one qj.nuclear.Level")
-        self.targets = numeric([level.energy for level in self.levels], "the levels' energies")
-        errors = [level.error for level in self.levels]
-        known = [positive(error, "the error of a level") for error in errors if error is not None]
-        weights = 1 / np.array([error or max(known, default=1.0) for error in errors])
-        self.weights = weights / np.linalg.norm(weights)
-        groups: dict[tuple[Nucleus, int], dict[int, int | None]] = defaultdict(dict)
-        for row in np.argsort(self.targets, kind="stable").tolist():
-            level = self.levels[row]
-            two_j = None if level.two_j is None else whole_number(level.two_j, "two_j")
-            parity = census(sample, level.nucleus, level.parity, None, None).sector.parity
-            groups[Nucleus.of(level.nucleus), parity][row] = two_j
-        self.sectors = [_Sector(sample, *key, spins) for key, spins in groups.items()]
-
-    def point(self, interaction: Interaction, x: np.ndarray) -> _Point:
-        energies, states, converged = np.zeros(len(self.levels)), {}, True
-        for sector in self.sectors:
-            found, places = sector.match(interaction)
-            converged &= bool(found.converged.all())
-            for row, place in places.items():
-                energies[row], states[row] = found.energies[place], found.states[:, place].copy()
-        misfit = self.weights * (energies - self.targets)
-        return _Point(x, interaction, energies, misfit, states, converged)
-
-    def slopes(self, point: _Point) -> np.ndarray:
-        """The derivatives of the misfit by the elements; shape (levels, elements)."""
-        rows = {}
-        for sector in self.sectors:
-            for row in sector.spins:
-                slope = _slope(point.interaction, point.states[row], sector.nucleus, **sector.basis)
-                rows[row] = self.weights[row] * np.asarray(slope)
-        return np.array([rows[row] for row in range(len(rows))])
-
-
-def _numbers(interaction: Interaction) -> Array:
-    return jnp.concatenate([interaction.one_body, interaction.two_body])
-
-
-@functools.partial(jax.jit, static_argnames=("nucleus", "parity", "two_m"))
-def _slope(
-    interaction: Interaction, state: Array, nucleus: Nucleus, parity: int, two_m: int | None
-) -> Array:
-    def energy(varied: Interaction) -> Array:
-        return state @ (hamiltonian(varied, nucleus, parity=parity, two_m=two_m) @ state)
-
-    return _numbers(jax.grad(energy)(interaction))
 
 
 def _is_stationary(jacobian: np.ndarray, misfit: np.ndarray, tol: float) -> bool:

@@ -5,69 +5,21 @@ import itertools
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import is_traced, one_of, warn, whole_number
-from ..effective.hamiltonian import effective_hamiltonian
-from ..errors import InputError, InputWarning
-from ..report import Report, Table, cells
-from ..spectrum.solve import solve
-from .coupling import Label, channels, exchange_phase
-from .interaction import Interaction, from_elements
-from .levels import halved
-from .orbits import PROTON, Orbit, named
+from ...arrays import is_traced, one_of, warn, whole_number
+from ...effective.hamiltonian import effective_hamiltonian
+from ...errors import InputError, InputWarning
+from ...spectrum.solve import solve
+from ..coupling import Label, channels, exchange_phase, pair_states
+from ..interaction import Interaction, from_elements
+from ..orbits import PROTON, Orbit, named
+from .embedding import Embedding
+from .result import Channel, Reduction, channel_name
 
 _INDEPENDENT = 0.01
 """Far above the isospin mixing that the rounding of a file's elements causes."""
-
-
-class Channel(NamedTuple):
-    """One J, parity and charge of one or two nucleons.
-
-    Attributes:
-        nucleons: "p", "n", "pp", "pn" or "nn".
-        dimension: its states in the full space.
-        energies, weights, smallest_singular_value: as in `EffectiveHamiltonian`.
-    """
-
-    nucleons: str
-    two_j: int
-    parity: int
-    dimension: int
-    energies: np.ndarray
-    weights: np.ndarray
-    smallest_singular_value: float
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Reduction(Report):
-    """An effective interaction, and the levels of the full space that it has.
-
-    Attributes:
-        interaction: for the kept orbits, with no scaling left.
-        mass: the mass number at which the elements were taken.
-        channels: those of one nucleon, then those of two.
-        converged, notes: one flag for the whole, and the warnings in words.
-    """
-
-    interaction: Interaction
-    mass: int
-    channels: tuple[Channel, ...]
-    converged: bool
-    notes: tuple[str, ...]
-
-    def _table(self) -> Table:
-        found = self.channels
-        columns = {
-            "channel": [_name(*one[:3]) for one in found],
-            "states kept": [f"{len(one.energies)} of {one.dimension}" for one in found],
-            "lowest E, MeV": cells([one.energies[0] for one in found], ".6f"),
-            "least weight": cells([one.weights.min() for one in found], ".3f"),
-        }
-        names = ", ".join(orbit.name for orbit in self.interaction.orbits)
-        return Table(f"Effective interaction at A = {self.mass} for {names}", columns, self.notes)
 
 
 def reduce(
@@ -87,6 +39,14 @@ def reduce(
             nucleons.
         states: in each channel, those that best span the kept orbits (``"overlap"``), or the
             ``"lowest"`` whose parts in them are independent.
+
+    Returns:
+        A `Reduction`, with the ``interaction`` in MeV and the effective ``operator`` of each kind.
+
+    Example:
+        >>> small = qj.nuclear.reduce(qj.nuclear.built_in("sdi-sd"), "0d5/2,1s1/2")
+        >>> qj.nuclear.dimension(small.interaction, "24Mg")
+        590
     """
     one_of(states, ("overlap", "lowest"), "states")
     if is_traced(interaction):
@@ -101,11 +61,15 @@ def reduce(
     bare, dressed = np.zeros((2, len(orbits), len(orbits)))
     for (a, b), value in zip(full.one_body_labels, np.asarray(full.one_body), strict=True):
         bare[a, b] = bare[b, a] = value
+    kept_orbits = tuple(orbits[a] for a in places)
+    rows, columns = ({x: k for k, x in enumerate(pair_states(o))} for o in (orbits, kept_orbits))
+    singles, doubles = np.zeros((len(orbits), len(places))), np.zeros((len(rows), len(columns)))
     one_body: dict[tuple[int, int], float] = {}
     for kind in dict.fromkeys(orbits[place][1:] for place in places):
         alike = [place for place, orbit in enumerate(orbits) if orbit[1:] == kind]
         kept = [place for place in alike if place in places]
-        matrix = solver.solve(bare[np.ix_(alike, alike)], [(a,) for a in alike], kind[1])
+        matrix, images = solver.solve(bare[np.ix_(alike, alike)], [(a,) for a in alike], kind[1])
+        singles[np.ix_(alike, [places[a] for a in kept])] = images
         dressed[np.ix_(kept, kept)] = matrix
         for a, b in itertools.combinations_with_replacement(kept, 2):
             one_body[places[a], places[b]] = dressed[a, b]
@@ -114,13 +78,19 @@ def reduce(
     for (_, _, J), pairs in channels(orbits).items():
         if small := [(a, b) for a, b in pairs if a in places and b in places]:
             matrix = _forces(given, pairs, J) + _one_body_part(orbits, bare, pairs, J)
-            matrix = solver.solve(matrix, pairs, 2 * J) - _one_body_part(orbits, dressed, small, J)
+            matrix, images = solver.solve(matrix, pairs, 2 * J)
+            matrix = matrix - _one_body_part(orbits, dressed, small, J)
+            into = [rows[a, b, J] for a, b in pairs]
+            doubles[np.ix_(into, [columns[places[a], places[b], J] for a, b in small])] = images
             for i, k in itertools.combinations_with_replacement(range(len(small)), 2):
                 a, b, c, d = (places[place] for place in (*small[i], *small[k]))
                 two_body[a, b, c, d, J] = matrix[i, k]
     parts = dict(sorted(one_body.items())), dict(sorted(two_body.items()))
-    reduced = from_elements([orbits[a] for a in places], core, *parts, zero_body=full.zero_body)
-    return Reduction(reduced, mass, tuple(solver.channels), solver.converged, tuple(notes))
+    reduced = from_elements(kept_orbits, core, *parts, zero_body=full.zero_body, hw=full.hw)
+    embedding = Embedding(orbits, kept_orbits, core, singles, doubles)
+    return Reduction(
+        reduced, mass, tuple(solver.channels), solver.converged, tuple(notes), embedding
+    )
 
 
 def truncate(interaction: Interaction, keep: str | Sequence[str]) -> Interaction:
@@ -186,7 +156,10 @@ class _Solver:
     channels: list[Channel] = dataclasses.field(default_factory=list)
     converged: bool = True
 
-    def solve(self, H: np.ndarray, basis: Sequence[tuple[int, ...]], two_j: int) -> np.ndarray:
+    def solve(
+        self, H: np.ndarray, basis: Sequence[tuple[int, ...]], two_j: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """H_eff, and the state of the full space that each kept basis state stands for."""
         space = [k for k, state in enumerate(basis) if self.kept.keys() >= set(state)]
         members = [self.orbits[place] for place in basis[0]]
         nucleons = "".join(orbit.name[0] for orbit in members)
@@ -197,15 +170,15 @@ class _Solver:
                 states = _lowest(H, space) if self.states == "lowest" else self.states
                 found = effective_hamiltonian(H, space, states=states)
             except InputError as error:
-                raise InputError(f"channel {_name(*key)}: {error}") from None
+                raise InputError(f"channel {channel_name(*key)}: {error}") from None
         for warning in caught:
-            self.notes.append(f"channel {_name(*key)}: {warning.message}")
+            self.notes.append(f"channel {channel_name(*key)}: {warning.message}")
             warn(self.notes[-1], warning.category)
         smallest = float(found.smallest_singular_value)
         energies, weights = np.asarray(found.energies), np.asarray(found.weights)
         self.channels.append(Channel(*key, len(H), energies, weights, smallest))
         self.converged &= bool(found.converged)
-        return np.asarray(found.matrix)
+        return np.asarray(found.matrix), np.asarray(found.states @ found.right_states.T)
 
 
 def _lowest(H: np.ndarray, space: list[int]) -> list[int] | str:
@@ -217,10 +190,6 @@ def _lowest(H: np.ndarray, space: list[int]) -> list[int] | str:
             chosen.append(level)
             rest = rest - np.outer(rest[:, level], rest[:, level] @ rest) / length**2
     return chosen if len(chosen) == len(space) else "lowest"
-
-
-def _name(nucleons: str, two_j: int, parity: int) -> str:
-    return f"{nucleons} {halved(two_j)}{'+' if parity > 0 else '-'}"
 
 
 def _forces(given: Mapping[Label, float], pairs: Sequence[tuple[int, int]], J: int) -> np.ndarray:
