@@ -39,6 +39,7 @@ def by_pyscf(
 
     one_body, two_body, particles, constant = given
     solver = Counting()
+    solver.verbose = 0
     if residual is not None:
         solver.conv_tol_residual, solver.lindep = residual, residual**2 / 100
     seconds, (energy, _) = once(

@@ -17,6 +17,7 @@ namespace qbox {
 namespace {
 
 using Table = const std::int32_t*;
+using Columns = std::vector<std::int32_t>;
 
 constexpr int kWidth = 2 * kLanes;  // the numbers in a line
 constexpr int kRows = 6;            // so that the sums fill 12 of the 16 registers
@@ -44,6 +45,27 @@ struct Side {
   Index groups, moves, kinds;
 };
 
+// The pairs of a block, in sets between which every element is zero. A point group gives such sets.
+std::vector<Columns> uncoupled_sets(const double* elements, Index stride, Table pairs) {
+  Columns rest;
+  for (std::int32_t k = 0; k < stride && pairs[2 * k] >= 0; ++k) rest.push_back(k);
+  std::vector<Columns> sets;
+  while (!rest.empty()) {
+    Columns set{rest.back()};
+    rest.pop_back();
+    for (std::size_t k = 0; k < set.size() && !rest.empty(); ++k) {
+      const auto coupled = std::partition(rest.begin(), rest.end(), [&](Index other) {
+        return elements[set[k] * stride + other] == 0 && elements[other * stride + set[k]] == 0;
+      });
+      set.insert(set.end(), coupled, rest.end());
+      rest.erase(coupled, rest.end());
+    }
+    std::sort(set.begin(), set.end());
+    if (set.size() > 1 || elements[set[0] * (stride + 1)] != 0) sets.push_back(std::move(set));
+  }
+  return sets;
+}
+
 struct Part {
   static constexpr int kTables = 2 * Side::kTables + 6;  // the last two serve only the JAX form
 
@@ -59,11 +81,19 @@ struct Part {
         elements(elements),
         outer_moves(outer.moves > 1) {}
 
+  void find_sets() {
+    for (Index block = 0; block < block_count; ++block) {
+      sets.push_back(uncoupled_sets(elements + block * block_size * block_size, block_size,
+                                    pairs + 2 * block * block_size));
+    }
+  }
+
   Side outer, inner;
   Table offset, blocks, pairs, lines;
   Index block_count, block_size;
   const double* elements;
-  bool outer_moves;  // with only one move, each determinant has one remainder
+  bool outer_moves;                        // with only one move, each determinant has one remainder
+  std::vector<std::vector<Columns>> sets;  // of each block
 };
 
 // The lines of one outer move and one kind of inner determinant.
@@ -159,39 +189,47 @@ template <int rows = kRows>
   }
 }
 
-// From the lines `in` of a tile to its lines `out`.
-void act(const Part& part, Index group, Workspace& work, const Line* in, Line* out) {
+// Lets one set of pairs act on a tile, for each inner remainder of a group.
+void act_with(const Part& part, Index block, const Columns& set, Index group, Workspace& work,
+              Line* out) {
   const Side& inner = part.inner;
+  const Index size = part.block_size;
+  const Line* const in = work.in.get();
   Pair* const pairs = work.pairs.get();
   Entry* const entries = work.entries.get();
   Line* const amplitudes = work.amplitudes.get();
-  for (Index other = 0; other < inner.groups; ++other) {
-    const Index block = part.blocks[group * inner.groups + other], size = part.block_size;
+  int pair_count = 0;
+  for (const std::int32_t column : set) {
+    Table moves = part.pairs + 2 * (block * size + column);
+    const Index entry = group * inner.moves + moves[1], kind = inner.made[entry];
+    const std::int32_t line = kind < 0 ? -1 : work.first_line[moves[0] * inner.kinds + kind];
+    pairs[pair_count] = {column, line, inner.place[entry]};
+    pair_count += line >= 0;
+  }
+  for (Index member = 0; pair_count && member < inner.counts[group]; ++member) {
+    Table targets = inner.target + member;
+    int count = 0;
+    for (int k = 0; k < pair_count; ++k) {  // with no branch, which could not be predicted
+      const std::int32_t target = targets[pairs[k].place];
+      const std::uint32_t line = pairs[k].line + std::abs(target) - 1;
+      entries[count] = {static_cast<std::uint32_t>(pairs[k].column), 2 * line + (target < 0)};
+      count += target != 0;
+    }
+    for (int j = 0; j < count; ++j) {
+      const Line& line = in[entries[j].code / 2];
+      const double sign = kSigns[entries[j].code % 2];
+      amplitudes[j] = {sign * line.low, sign * line.high};
+    }
+    multiply(part.elements + block * size * size, size, entries, amplitudes, 0, count, out);
+  }
+}
+
+// From the workspace's lines of a tile in an outer group, to the lines `out`.
+void act(const Part& part, Index outer, Workspace& work, Line* out) {
+  for (Index inner = 0; inner < part.inner.groups; ++inner) {
+    const Index block = part.blocks[outer * part.inner.groups + inner];
     if (block < 0) continue;
-    int pair_count = 0;
-    Table moves = part.pairs + 2 * block * size;
-    for (std::int32_t column = 0; column < size && moves[0] >= 0; ++column, moves += 2) {
-      const Index entry = other * inner.moves + moves[1], kind = inner.made[entry];
-      const std::int32_t line = kind < 0 ? -1 : work.first_line[moves[0] * inner.kinds + kind];
-      pairs[pair_count] = {column, line, inner.place[entry]};
-      pair_count += line >= 0;
-    }
-    for (Index member = 0; member < inner.counts[other]; ++member) {
-      Table targets = inner.target + member;
-      int count = 0;
-      for (int k = 0; k < pair_count; ++k) {  // with no branch, which could not be predicted
-        const std::int32_t target = targets[pairs[k].place];
-        const std::uint32_t line = pairs[k].line + std::abs(target) - 1;
-        entries[count] = {static_cast<std::uint32_t>(pairs[k].column), 2 * line + (target < 0)};
-        count += target != 0;
-      }
-      for (int j = 0; j < count; ++j) {
-        const Line& line = in[entries[j].code / 2];
-        const double sign = kSigns[entries[j].code % 2];
-        amplitudes[j] = {sign * line.low, sign * line.high};
-      }
-      multiply(part.elements + block * size * size, size, entries, amplitudes, 0, count, out);
-    }
+    for (const Columns& set : part.sets[block]) act_with(part, block, set, inner, work, out);
   }
 }
 
@@ -289,7 +327,7 @@ class Pass {
           out[line++] = Line{};
         }
       }
-      act(part_, task.group, work, in, out);
+      act(part_, task.group, work, out);
       out += part_.lines[task.group];
     }
   }
@@ -348,6 +386,7 @@ void product(const Call& call, Index width) {
     used += part.block_count * part.block_size * part.block_size;
   }
   require(used == call[1].size(), "the elements do not fit the tables");
+  for (Part& part : parts) part.find_sets();
 
   const Index size = call[0].shape[0] * width;
   const int copiers = threads_for(2.0 * size);

@@ -78,7 +78,7 @@ def solve(
     if isinstance(H, qj.molecule.MolecularHamiltonian):
         spins = qj.molecule.spin_squared(H, spectrum)
         extra = {"s_squared": spins.tolist(), "particles": H.space.particles}
-        title = "{}, with {} up and {} down electrons".format(table.title, *extra["particles"])
+        title = f"{table.title}, with (up, down) = {H.space.particles} electrons"
         table = table._replace(title=title, columns={**table.columns, "S^2": cells(spins, ".4f")})
     if as_json:
         print_json(fields(spectrum, omit=["states", *unasked(solver)]) | extra)

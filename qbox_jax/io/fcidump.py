@@ -123,7 +123,7 @@ class _Body:
             table = np.array([self._parsed(*line) for line in self._lines()])
         self.values, self.indices = table[:, 0], table[:, 1:]
 
-    def line(self, row: int) -> str:
+    def line(self, row: int | np.integer) -> str:
         return f"line {self._lines()[row][0]}"
 
     def _lines(self) -> list[tuple[int, list[str]]]:

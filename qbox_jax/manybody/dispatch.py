@@ -66,7 +66,7 @@ def on_host(arrays: tuple[Array, ...]) -> bool:
     placed = [x for x in arrays if isinstance(x, jax.Array)]
     if any(isinstance(x, jax.core.Tracer) for x in placed):
         return False
-    devices = set().union(*(x.sharding.device_set for x in placed)) or {current_device()}
+    devices: set[Any] = set().union(*(x.sharding.device_set for x in placed)) or {current_device()}
     return len(devices) == 1 and devices.pop().platform == "cpu"
 
 

@@ -142,50 +142,61 @@ def charges_of(words: np.ndarray, of_bits: np.ndarray) -> np.ndarray:
 
 
 class _Moves:
-    """The `Side` of a species that gives up so many particles, with its charges."""
+    """The `Side` of a species that gives up so many particles.
+
+    Attributes:
+        bits, added: those that each move sets, and their charges.
+        charges, counts: of each group of remainders.
+        kind_charges: of each kind of determinant.
+        reach: how many moves make each kind of each group; shape (groups, kinds).
+    """
 
     def __init__(self, species: Determinants, taken: int) -> None:
         words, size = species.words, len(species.charges)
-        singles, masks = words_with(size, 1), words_with(size, taken)
-        self.bits = np.nonzero(masks[:, None] & singles)[1].reshape(len(masks), taken)
-        self.added = charges_of(masks, species.charges)
+        singles, self._masks = words_with(size, 1), words_with(size, taken)
+        self.bits = np.nonzero(self._masks[:, None] & singles)[1].reshape(len(self._masks), taken)
+        self.added = charges_of(self._masks, species.charges)
         left = words
         for _ in range(taken):
             left = np.concatenate([left[left & bit > 0] ^ bit for bit in singles])
             left.sort()
             left = left[np.append(True, left[1:] != left[:-1])]
-        self.charges, group = grouped(charges_of(left, species.charges))
-        counts, sizes = np.bincount(group), np.bincount(species.kinds)
-        members = np.split(left[np.argsort(group, kind="stable")], counts.cumsum()[:-1])
+        self.charges, groups = grouped(charges_of(left, species.charges))
+        self.counts = np.bincount(groups)
+        members = np.split(left[np.argsort(groups, kind="stable")], self.counts.cumsum()[:-1])
 
-        order, starts = np.argsort(species.kinds, kind="stable"), np.append(0, sizes.cumsum())
+        order = np.argsort(species.kinds, kind="stable")
+        starts = np.append(0, np.bincount(species.kinds).cumsum())
         self.kind_charges = charges_of(words[order[starts[:-1]]], species.charges)
+        ranks = (np.argsort(order) - starts[species.kinds] + 1).astype(np.int32)
+        made, place, target = self._targets(words, ranks, members)
+        tables = made, place, target, self.counts, starts, species.base[order]
+        self.side = Side(*(table.astype(np.int32, copy=False) for table in tables))
+        self.reach = np.zeros((len(made), len(self.kind_charges)))
+        np.add.at(self.reach, (np.nonzero(made >= 0)[0], made[made >= 0]), 1)
+
+    def _targets(
+        self, words: np.ndarray, ranks: np.ndarray, members: list[np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The first three tables of the `Side`."""
         made = self._made()
-        place = np.where(made < 0, 0, counts[:, None]).cumsum() - counts.repeat(len(masks))
-        place = np.where(made < 0, 0, place.reshape(made.shape))
-        entries = int((made >= 0).sum(axis=1) @ counts)
-        if entries > np.iinfo(np.int32).max:
+        lengths = (made >= 0) * self.counts[:, None]
+        if (entries := int(lengths.sum())) > np.iinfo(np.int32).max:
             raise MemoryLimitError(f"the tables of H need {entries:,} entries; the limit is 2^31")
+        place = (lengths.cumsum().reshape(made.shape) - lengths) * (made >= 0)
         target = np.empty(entries, np.int32)
-        rank = (np.argsort(order) - starts[species.kinds] + 1).astype(np.int32)
-        passed = np.bitwise_xor.reduce(singles[self.bits] - np.uint64(1), axis=1)
+        below = (np.uint64(1) << self.bits.astype(np.uint64)) - np.uint64(1)
+        passed = np.bitwise_xor.reduce(below, axis=1)  # the bits that each move's sign counts
         for group, left in enumerate(members):
-            moves = np.flatnonzero(made[group] >= 0)
-            for some in np.array_split(
-                moves, min(-(-len(moves) * len(left) // _BUILT_AT_ONCE), len(moves))
-            ):
-                whole = left | masks[some, None]
+            moves, step = np.flatnonzero(made[group] >= 0), max(_BUILT_AT_ONCE // len(left), 1)
+            for some in np.split(moves, range(step, len(moves), step)):
+                whole = left | self._masks[some, None]
                 index = np.searchsorted(words, whole).clip(max=len(words) - 1)
                 odd = np.bitwise_count(left & passed[some, None]).astype(np.int8) & 1
-                signed = rank[index] * ((words[index] == whole) * (1 - 2 * odd))
+                signed = ranks[index] * ((words[index] == whole) * (1 - 2 * odd))
                 target[place[group, some[0]] :][: signed.size] = signed.ravel()
                 made[group, some[~signed.any(axis=1)]] = -1
-        tables = made, place, target, counts, starts, species.base[order]
-        self.side = Side(*(table.astype(np.int32, copy=False) for table in tables))
-        # How many moves make each kind of each group.
-        self.reach = np.zeros((len(counts), len(sizes) + 1))
-        np.add.at(self.reach, (np.arange(len(counts))[:, None], made), 1)
-        self.reach = self.reach[:, :-1]
+        return made, place, target
 
     def _made(self) -> np.ndarray:
         sums = self.charges[:, None] + self.added
@@ -202,7 +213,7 @@ def _part(
 ) -> tuple[Part, np.ndarray]:
     sides = [_Moves(one, count) for one, count in zip(species, taken, strict=True)]
     live = sides[0].reach @ (offset >= 0) @ sides[1].reach.T  # pairs, for each two groups
-    counts = [moves.side.counts for moves in sides]
+    counts = [moves.counts for moves in sides]
     padded = [-(-count // _LANES) * _LANES for count in counts]
     costs = padded[0] @ live**2 @ counts[1], counts[0] @ live**2 @ padded[1]
     # The outer species is best one that has no moves, or else the first, whose rows are runs.
@@ -215,9 +226,12 @@ def _part(
     total = outer.kind_charges[one] + inner.kind_charges[other]
     blocks, pairs = _blocks(outer, inner, total, live > 0)
     lines = (outer.reach @ (offset >= 0) @ np.diff(inner.side.starts)).astype(int)
-    tiles, visits, sizes = _steps(outer.side.counts, inner.side.counts, live > 0, pairs.shape[1])
-    tables = (x.astype(np.int32, order="C") for x in (offset, blocks, pairs, lines, tiles, visits))
-    part = Part(outer.side, inner.side, *tables, sizes=(*sizes, int(lines.max())))  # type: ignore[misc]
+    tiles, visits, sizes = _steps(outer.counts, inner.counts, live > 0, pairs.shape[1])
+    offset, blocks, pairs, lines, tiles, visits = (
+        x.astype(np.int32, order="C") for x in (offset, blocks, pairs, lines, tiles, visits)
+    )
+    static = *sizes, int(lines.max())
+    part = Part(outer.side, inner.side, offset, blocks, pairs, lines, tiles, visits, static)
 
     bits = sides[0].bits[pairs[..., first]], sides[1].bits[pairs[..., 1 - first]]
     joined = np.concatenate([bits[0], bits[1] + len(species[0].charges)], axis=2)

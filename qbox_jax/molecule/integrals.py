@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, epsilon, floating, is_traced, numeric, warn
+from ..arrays import Array, epsilon, floating, is_traced, magnitude, numeric, warn
 from ..errors import InputError, InputWarning
 from ..io import source
 from ..io.fcidump import MOST_ORBITALS, Integrals, packed_index, read_fcidump
@@ -13,6 +13,9 @@ from ..manybody.charges import checked_particles, checked_sz
 
 _SYMMETRY = 1e-8
 """How closely integrals must be Hermitian, relative to the largest."""
+_NOISE = 1e-13
+"""Smaller integrals, relative to the largest, are the rounding of those that a symmetry forbids.
+They are set to zero, so that the kernel can skip them."""
 
 
 def load_integrals(path: source.PathLike) -> Integrals:
@@ -120,8 +123,8 @@ def _unpacked(two_body: Array, size: int) -> Array:
 
 def _defect(array: Array, axes: tuple[int, ...]) -> tuple[int, ...] | None:
     """Where the array differs most from this transpose of it, if by more than rounding."""
-    difference = abs(array - array.transpose(axes))
-    if difference.max() <= max(_SYMMETRY, 100 * epsilon(array.dtype)) * abs(array).max():
+    difference = np.abs(array - array.transpose(axes))
+    if difference.max() <= max(_SYMMETRY, 100 * epsilon(array.dtype)) * np.abs(array).max():
         return None
     return tuple(map(int, np.unravel_index(difference.argmax(), array.shape)))
 
@@ -133,4 +136,5 @@ def _hermitian(array: Array, axes: tuple[int, ...], name: str) -> Array:
             f"H is not Hermitian: {name}{list(place)} = {array[place]:.12g} but "
             f"{name}{list(mirror)} = {array[mirror]:.12g}"
         )
-    return (array + array.transpose(axes)) / 2
+    array = (array + array.transpose(axes)) / 2
+    return array if is_traced(array) else array * (magnitude(array) > _NOISE * np.abs(array).max())

@@ -19,7 +19,7 @@ _LOOSEST = 1e-6
 """The loosest tolerance, relative to the span of the lowest rows. A level is missed if its part in
 the start, times its distance from the level found, is under the last residual."""
 _LOW_ROWS = 16
-_LEAST_SHIFT = 0.01
+_LEAST_SHIFT = 0.005
 """Of the preconditioner, in widths of the spectrum. Without it, the lowest row would be all."""
 
 
@@ -35,7 +35,7 @@ def descent(problem: Problem, request: Request, patience: int) -> Solution:
     heights = layout.place(diagonal[:, None] - lowest)
 
     def correct(defects: Array, energies: Array, active: Array) -> Array:
-        shifts = np.maximum(abs(energies - lowest), least).astype(diagonal.dtype)
+        shifts = np.maximum(abs(energies - lowest) / 2, least).astype(diagonal.dtype)
         return _corrections(defects, heights, shifts, active)
 
     span = diagonal[order[min(_LOW_ROWS, problem.size - 1)]] - lowest

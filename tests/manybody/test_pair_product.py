@@ -68,6 +68,15 @@ def test_any_width_type_thread_count_and_instruction_set(nucleus):
     assert_array_equal(results[1:], [results[0]] * 2)
 
 
+@pytest.mark.kernel
+@pytest.mark.parametrize("share", [0.01, 0.1])
+def test_elements_that_are_zero_are_skipped_rightly(share):
+    H = scrambled((3, 4))
+    (values, parts), x = H.params, block(H, 2)
+    few = np.sin(values) * (np.random.default_rng(2).uniform(size=values.shape) < share)
+    assert_allclose(apply((few, parts), x), apply((values + few, parts), x) - H @ x, atol=1e-12)
+
+
 @compiled
 @pytest.mark.kernel
 def test_faults_of_the_kernel_reach_python_and_xla():
