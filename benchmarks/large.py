@@ -103,13 +103,14 @@ def qbox() -> None:
     matrix, rows = H.to_sparse(), four_states(H, 20)
     energies = np.linspace(-10, -5, 4096) + 0.2j
 
-    def scan() -> Any:
-        chain = qj.tridiagonalize(matrix, rows, energies=energies, tol=tolerance(20))
+    def scan(given: Any = matrix) -> Any:
+        chain = qj.tridiagonalize(given, rows, energies=energies, tol=tolerance(20))
         return qj.qbox(chain, energies), chain.depth
 
     cold, (Q, depth) = once(scan)
     methods = {
         "qbox-jax, which finds the depth": lambda: scan()[0],
+        "the same, matrix-free": lambda: scan(H)[0],
         "qbox-jax, given the depth": lambda: qj.qbox(
             qj.tridiagonalize(matrix, rows, depth), energies
         ),

@@ -43,7 +43,7 @@ def step(
     dimension, dtype, rank = state.current.shape[1], layout.dtype, state.rank
     last = state.coupling[-1] if state.coupling else np.zeros((dimension, dimension), dtype)
     signs = np.random.default_rng(len(state.diagonal)).choice([-1, 1], (dimension, 1)).astype(dtype)
-    product = layout.multiply(state.current)
+    product = layout.multiply(state.current, writable=False)
     residual, sketch, small = recurrence(
         product, state.current, state.previous, last, state.sketch if keep else None, signs
     )
@@ -94,7 +94,7 @@ def replay(state: KrylovState, end: KrylovState, layout: Layout, *, keep: bool) 
     done = len(state.diagonal)
     diagonal, coupling = end.diagonal[done], end.coupling[done]
     last = end.coupling[done - 1] if done else 0 * coupling
-    product = layout.multiply(state.current)
+    product = layout.multiply(state.current, writable=False)
     residual = three_term(product, state.current, state.previous, diagonal, last)
     panels = appended(state.panels, state.current) if keep else state.panels
     if keep:

@@ -82,9 +82,11 @@ class Layout:
         shape = (self.operator.size, columns)
         return self.place(np.random.default_rng(seed).uniform(-1, 1, shape).astype(self.dtype))
 
-    def multiply(self, block: Array) -> Array:
+    def multiply(self, block: Array, *, writable: bool = True) -> Array:
+        """A product from JAX is read-only in NumPy, so making it ``writable`` costs a copy."""
         self.products += block.shape[1]
-        return self._multiply(block)
+        product = self._multiply(block)
+        return np.require(product, requirements="W") if writable and self.on_host else product
 
     def while_loop(
         self, go_on: Callable[[State], Any], step: Callable[[State], State], state: State
@@ -115,11 +117,10 @@ class Layout:
 
     def _multiply(self, block: Array) -> Array:
         product = self.operator @ block
-        # NumPy is fastest if all blocks are stored alike. The result may be overwritten.
+        # NumPy is fastest if all blocks are stored alike.
         if not self.on_host:
             return product
-        ordered = np.asarray(product, order="F" if np.isfortran(np.asarray(block)) else "C")
-        return np.require(ordered, requirements="W")
+        return np.asarray(product, order="F" if np.isfortran(np.asarray(block)) else "C")
 
     def trim(self, block: Array) -> Array:
         """A block as the user gets it, with n rows."""
