@@ -29,7 +29,7 @@ peers:
 
 # A quick set of tests on the oldest dependencies: a little of each, and what leans on JAX most.
 QUICK := tests/boxes/test_spectra.py tests/cli/test_doctor_command.py tests/io/test_containers.py \
-	tests/io/test_market.py tests/plot tests/solvers/test_derivatives.py \
+	tests/io/test_market.py tests/manybody/test_kernel.py tests/plot tests/solvers/test_derivatives.py \
 	tests/boxes/test_green.py::test_jit_vmap_and_grad_with_respect_to_h_and_e \
 	tests/boxes/test_qbox.py::test_threads_keep_the_callers_precision \
 	"tests/test_docs.py::test_examples_run[README.md]"
