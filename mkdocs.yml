@@ -34,6 +34,8 @@ validation:
   anchors: warn
 nav:
   - Start: index.md
+  - Installation: install.md
+  - Coming from another package: coming-from.md
   - Guide:
       - Operators on sites: operators.md
   - Models: models.md

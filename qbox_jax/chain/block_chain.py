@@ -95,7 +95,19 @@ class BlockChain(Report):
         return done if is_traced(done) or done.ndim else bool(done)
 
     def truncate(self, depth: int) -> BlockChain:
-        """The chain that ends with Q_depth: the paper's truncation at K_max."""
+        """The chain that ends with Q_depth: the paper's truncation at K_max.
+
+        Args:
+            depth: the subspaces to keep.
+
+        Returns:
+            The shorter chain.
+
+        Examples:
+            >>> chain = qj.tridiagonalize(qj.models.suzuki(), [0, 1], depth=10)
+            >>> chain.truncate(3).depth
+            3
+        """
         depth = whole_number(depth, "depth")
         if depth >= self.depth:
             return self
@@ -108,7 +120,19 @@ class BlockChain(Report):
         )
 
     def extend(self, depth: int) -> BlockChain:
-        """The chain that ends with Q_depth, or sooner if it is exhausted. No step is repeated."""
+        """The chain that ends with Q_depth, or sooner if it is exhausted. No step is repeated.
+
+        Args:
+            depth: the subspaces to reach.
+
+        Returns:
+            The longer chain.
+
+        Examples:
+            >>> chain = qj.tridiagonalize(qj.models.suzuki(), [0, 1], depth=10)
+            >>> chain.extend(20).depth
+            20
+        """
         if whole_number(depth, "depth") <= self.depth or self.exhausted is True:
             return self.truncate(depth)
         if self._run is None or self._tangent is not None:
@@ -122,8 +146,13 @@ class BlockChain(Report):
         """Write the chain to an .npz file, whole or not at all. `load_chain` reads it.
 
         Args:
+            path: the file.
             vectors: whether to add the model space and the last Lanczos vectors, with which the
                 loaded chain can grow and give states. By default, if the chain has them.
+
+        Examples:
+            >>> chain = qj.tridiagonalize(qj.models.suzuki(), [0, 1], depth=10)
+            >>> chain.save("chain.npz")
         """
         if is_traced(self) or self.diagonal.ndim != 3:
             raise InputError("a chain is saved outside jit, vmap and grad, and one at a time")

@@ -111,6 +111,17 @@ class EffectiveHamiltonian(Report):
         Between `left_states` and `right_states` of the Hermitian form it has the elements that the
         operator has between the true states. ``transform(H)`` is ``matrix`` in both forms. If H has
         a space, the operator may be an expression.
+
+        Args:
+            operator: of shape (n, n), in any form that H may have.
+
+        Returns:
+            A matrix of shape (d, d), in the unit of the operator.
+
+        Examples:
+            >>> heff = qj.effective_hamiltonian(qj.models.suzuki(), [0, 1])
+            >>> np.allclose(heff.transform(np.eye(100)), np.eye(2))
+            True
         """
         into, back = _frame(self._amplitudes, self.hermitian)
         return into @ _elements(self._on_space(operator), self._full_space()[0]) @ back
@@ -125,12 +136,13 @@ class EffectiveHamiltonian(Report):
         Returns:
             `Couplings`, in the unit of H, and differentiable with respect to it.
 
-        >>> from qbox_jax.ops import Sx, Sy, Sz
-        >>> H = qj.models.hubbard(qj.models.chain(2), t=1.0, U=3.0)
-        >>> heff = qj.effective_hamiltonian(H, H.model_space)
-        >>> fit = heff.couplings({"J": sum(S(0) * S(1) for S in (Sx, Sy, Sz))})
-        >>> print(fit.values["J"].round(8), fit.constant.round(8))
-        1.0 -0.25
+        Examples:
+            >>> from qbox_jax.ops import Sx, Sy, Sz
+            >>> H = qj.models.hubbard(qj.models.chain(2), t=1.0, U=3.0)
+            >>> heff = qj.effective_hamiltonian(H, H.model_space)
+            >>> fit = heff.couplings({"J": sum(S(0) * S(1) for S in (Sx, Sy, Sz))})
+            >>> print(fit.values["J"].round(8), fit.constant.round(8))
+            1.0 -0.25
         """
         if not isinstance(operators, Mapping) or not operators:
             raise InputError("couplings needs a dictionary {name: operator}, not empty")
@@ -149,14 +161,27 @@ class EffectiveHamiltonian(Report):
             All 4^m, by names such as ``"ZX"``. The first letter acts on the most significant bit of
             the row, and Z is +1 where that bit is 0. They are real for the Hermitian form.
 
-        >>> H = np.kron(np.diag([1.0, -1.0]), [[0, 0.25], [0.25, 0]])
-        >>> print(qj.effective_hamiltonian(H, [0, 1, 2, 3]).pauli()["ZX"].round(8))
-        0.25
+        Examples:
+            >>> H = np.kron(np.diag([1.0, -1.0]), [[0, 0.25], [0.25, 0]])
+            >>> print(qj.effective_hamiltonian(H, [0, 1, 2, 3]).pauli()["ZX"].round(8))
+            0.25
         """
         return pauli(self.matrix, self.hermitian)
 
     def v_eff(self, H0: Any) -> Array:
-        """V_eff = H_eff - P H0 P. H0 is given on the full space or on P, whole or as a diagonal."""
+        """V_eff = H_eff - P H0 P.
+
+        Args:
+            H0: on the full space or on P, whole or as a diagonal.
+
+        Returns:
+            A matrix of shape (d, d), in the unit of H.
+
+        Examples:
+            >>> heff = qj.effective_hamiltonian(qj.models.suzuki(), [0, 1])
+            >>> print(heff.v_eff([1.0, 2.0]).diagonal().round(4))
+            [0.3142 0.0507]
+        """
         size, H0 = self.matrix.shape[-1], self._on_space(H0)
         if not hasattr(H0, "shape") or len(H0.shape) == 1:
             H0 = numeric(H0, "H0")

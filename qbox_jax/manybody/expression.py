@@ -77,10 +77,11 @@ class Expression:
     Expressions and numbers combine under ``+``, ``-``, ``*``, ``/``, ``**`` and ``sum``. Numbers
     may be complex and traced.
 
-    >>> from qbox_jax.ops import Sm, Sp
-    >>> hop = 0.5j * Sp(0) * Sm(1)
-    >>> hop + hop.dag
-    0.5j Sp(0) Sm(1) - 0.5j Sp(1) Sm(0)
+    Examples:
+        >>> from qbox_jax.ops import Sm, Sp
+        >>> hop = 0.5j * Sp(0) * Sm(1)
+        >>> hop + hop.dag
+        0.5j Sp(0) Sm(1) - 0.5j Sp(1) Sm(0)
     """
 
     __slots__ = ("_summands", "_terms")

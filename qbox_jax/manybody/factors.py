@@ -26,8 +26,9 @@ def Sx(i: int) -> Expression:
     Returns:
         An expression, in units of hbar.
 
-    >>> qj.ops.Sx(0) * qj.ops.Sx(1)
-    Sx(0) Sx(1)
+    Examples:
+        >>> qj.ops.Sx(0) * qj.ops.Sx(1)
+        Sx(0) Sx(1)
     """
     return _single("Sx", i)
 
@@ -41,8 +42,9 @@ def Sy(i: int) -> Expression:
     Returns:
         An expression, in units of hbar.
 
-    >>> 2 * qj.ops.Sy(0)
-    2 Sy(0)
+    Examples:
+        >>> 2 * qj.ops.Sy(0)
+        2 Sy(0)
     """
     return _single("Sy", i)
 
@@ -56,8 +58,9 @@ def Sz(i: int) -> Expression:
     Returns:
         An expression, in units of hbar.
 
-    >>> sum(qj.ops.Sz(i) for i in range(3))
-    Sz(0) + Sz(1) + Sz(2)
+    Examples:
+        >>> sum(qj.ops.Sz(i) for i in range(3))
+        Sz(0) + Sz(1) + Sz(2)
     """
     return _single("Sz", i)
 
@@ -71,8 +74,9 @@ def Sp(i: int) -> Expression:
     Returns:
         An expression, in units of hbar.
 
-    >>> qj.ops.Sp(0).dag
-    Sm(0)
+    Examples:
+        >>> qj.ops.Sp(0).dag
+        Sm(0)
     """
     return _single("Sp", i)
 
@@ -86,8 +90,9 @@ def Sm(i: int) -> Expression:
     Returns:
         An expression, in units of hbar.
 
-    >>> qj.ops.Sp(0) * qj.ops.Sm(1) / 2
-    0.5 Sp(0) Sm(1)
+    Examples:
+        >>> qj.ops.Sp(0) * qj.ops.Sm(1) / 2
+        0.5 Sp(0) Sm(1)
     """
     return _single("Sm", i)
 
@@ -102,8 +107,9 @@ def c(i: int, spin: str | None = None) -> Expression:
     Returns:
         An expression.
 
-    >>> qj.ops.c(0, "up").dag
-    cdag(0, up)
+    Examples:
+        >>> qj.ops.c(0, "up").dag
+        cdag(0, up)
     """
     return _single("c", i, spin)
 
@@ -118,8 +124,9 @@ def cdag(i: int, spin: str | None = None) -> Expression:
     Returns:
         An expression.
 
-    >>> -qj.ops.cdag(0) * qj.ops.c(1)
-    -cdag(0) c(1)
+    Examples:
+        >>> -qj.ops.cdag(0) * qj.ops.c(1)
+        -cdag(0) c(1)
     """
     return _single("cdag", i, spin)
 
@@ -133,8 +140,9 @@ def a(i: int) -> Expression:
     Returns:
         An expression.
 
-    >>> qj.ops.a(0) + qj.ops.a(0).dag
-    a(0) + adag(0)
+    Examples:
+        >>> qj.ops.a(0) + qj.ops.a(0).dag
+        a(0) + adag(0)
     """
     return _single("a", i)
 
@@ -148,8 +156,9 @@ def adag(i: int) -> Expression:
     Returns:
         An expression.
 
-    >>> qj.ops.adag(0) ** 2
-    adag(0) adag(0)
+    Examples:
+        >>> qj.ops.adag(0) ** 2
+        adag(0) adag(0)
     """
     return _single("adag", i)
 
@@ -164,8 +173,9 @@ def n(i: int, spin: str | None = None) -> Expression:
     Returns:
         An expression.
 
-    >>> 4 * qj.ops.n(0, "up") * qj.ops.n(0, "down")
-    4 n(0, up) n(0, down)
+    Examples:
+        >>> 4 * qj.ops.n(0, "up") * qj.ops.n(0, "down")
+        4 n(0, up) n(0, down)
     """
     return _single("n", i, spin)
 
@@ -180,9 +190,10 @@ def local(i: int, matrix: Any) -> Expression:
     Returns:
         An expression.
 
-    >>> space = qj.Space([qj.ops.Level(2)] * 2)
-    >>> space.operator(qj.ops.local(0, np.diag([0.0, 5.0]))).diagonal()
-    array([0., 0., 5., 5.])
+    Examples:
+        >>> space = qj.Space([qj.ops.Level(2)] * 2)
+        >>> space.operator(qj.ops.local(0, np.diag([0.0, 5.0]))).diagonal()
+        array([0., 0., 5., 5.])
     """
     matrix = numeric(matrix.toarray() if hasattr(matrix, "toarray") else matrix, "a local matrix")
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:

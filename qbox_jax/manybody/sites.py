@@ -25,8 +25,9 @@ class Spin(Site):
     Args:
         s: 1/2, 1, 3/2, ...
 
-    >>> qj.Space([qj.ops.Spin(1)] * 4, sz=0).size
-    19
+    Examples:
+        >>> qj.Space([qj.ops.Spin(1)] * 4, sz=0).size
+        19
     """
 
     s: float = 0.5
@@ -49,8 +50,9 @@ class Spin(Site):
 class Fermion(Site):
     """An orbital for fermions of spin 1/2. `local` sees it as empty, down, up, both.
 
-    >>> qj.Space([qj.ops.Fermion()] * 4, particles=(2, 2)).size
-    36
+    Examples:
+        >>> qj.Space([qj.ops.Fermion()] * 4, particles=(2, 2)).size
+        36
     """
 
     @property
@@ -62,8 +64,9 @@ class Fermion(Site):
 class SpinlessFermion(Site):
     """An orbital that is empty or holds one fermion.
 
-    >>> qj.Space([qj.ops.SpinlessFermion()] * 4, particles=2).size
-    6
+    Examples:
+        >>> qj.Space([qj.ops.SpinlessFermion()] * 4, particles=2).size
+        6
     """
 
     @property
@@ -79,8 +82,9 @@ class Boson(Site):
         levels: it holds 0 to ``levels - 1`` quanta.
         counted: whether they count in a total of ``particles``. Phonons do not.
 
-    >>> qj.Space([qj.ops.Boson(3)] * 3, particles=2).size
-    6
+    Examples:
+        >>> qj.Space([qj.ops.Boson(3)] * 3, particles=2).size
+        6
     """
 
     levels: int
@@ -104,8 +108,9 @@ class Level(Site):
     Args:
         count: the number of levels.
 
-    >>> qj.Space([qj.ops.Level(5), qj.ops.Boson(3)]).size
-    15
+    Examples:
+        >>> qj.Space([qj.ops.Level(5), qj.ops.Boson(3)]).size
+        15
     """
 
     count: int

@@ -34,11 +34,12 @@ class Space:
     Attributes:
         size: the number of states, n.
 
-    >>> from qbox_jax.ops import Spin, Sx, Sy, Sz
-    >>> space = qj.Space([Spin(1 / 2)] * 4, sz=0)
-    >>> H = space.operator(sum(S(i) * S((i + 1) % 4) for i in range(4) for S in (Sx, Sy, Sz)))
-    >>> print(qj.solve(H, lowest=2).energies.round(8))
-    [-2. -1.]
+    Examples:
+        >>> from qbox_jax.ops import Spin, Sx, Sy, Sz
+        >>> space = qj.Space([Spin(1 / 2)] * 4, sz=0)
+        >>> H = space.operator(sum(S(i) * S((i + 1) % 4) for i in range(4) for S in (Sx, Sy, Sz)))
+        >>> print(qj.solve(H, lowest=2).energies.round(8))
+        [-2. -1.]
     """
 
     def __init__(
@@ -73,8 +74,9 @@ class Space:
         Returns:
             An integer, or an array of them.
 
-        >>> qj.Space([qj.ops.Spin(1 / 2)] * 4, sz=0).index(["↑↓↑↓", "dudu"])
-        array([4, 1])
+        Examples:
+            >>> qj.Space([qj.ops.Spin(1 / 2)] * 4, sz=0).index(["↑↓↑↓", "dudu"])
+            array([4, 1])
         """
         if is_traced(states):
             raise InputError("states must be known while tracing: they cannot be arguments of jit")
@@ -110,8 +112,9 @@ class Space:
             A string for each. A spin 1/2 is ↑ or ↓, a larger one its m, a `Fermion` 0, ↑, ↓ or 2,
             and any other site its level.
 
-        >>> qj.Space([qj.ops.Fermion()] * 2, particles=(1, 1)).labels([0, 1, 2, 3])
-        ['02', '↓↑', '↑↓', '20']
+        Examples:
+            >>> qj.Space([qj.ops.Fermion()] * 2, particles=(1, 1)).labels([0, 1, 2, 3])
+            ['02', '↓↑', '↑↓', '20']
         """
         rows = np.ravel(numeric(rows, "rows"))
         if rows.size and (rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= self.size):
@@ -131,10 +134,11 @@ class Space:
         Returns:
             The rows, ascending. There may be none.
 
-        >>> from qbox_jax.ops import Fermion, n
-        >>> space = qj.Space([Fermion()] * 2, particles=(1, 1))
-        >>> space.where(sum(n(i, "up") * n(i, "down") for i in range(2)), 0)
-        array([1, 2])
+        Examples:
+            >>> from qbox_jax.ops import Fermion, n
+            >>> space = qj.Space([Fermion()] * 2, particles=(1, 1))
+            >>> space.where(sum(n(i, "up") * n(i, "down") for i in range(2)), 0)
+            array([1, 2])
         """
         operator, wanted = frozen(self.operator(expression)), numeric(frozen(value), "value")
         if is_traced(operator, wanted):
@@ -165,10 +169,11 @@ class Space:
             An `Operator` of shape (into.size, size), with ``@``, ``diagonal()``, ``to_sparse()``
             and ``space``.
 
-        >>> sites = [qj.ops.SpinlessFermion()] * 2
-        >>> one, two = qj.Space(sites, particles=1), qj.Space(sites, particles=2)
-        >>> one.operator(qj.ops.cdag(1), into=two).to_sparse().toarray()
-        array([[ 0., -1.]])
+        Examples:
+            >>> sites = [qj.ops.SpinlessFermion()] * 2
+            >>> one, two = qj.Space(sites, particles=1), qj.Space(sites, particles=2)
+            >>> one.operator(qj.ops.cdag(1), into=two).to_sparse().toarray()
+            array([[ 0., -1.]])
         """
         into = self if into is None else into
         if not isinstance(into, Space):

@@ -9,12 +9,34 @@ Bonds: TypeAlias = tuple[tuple[int, int], ...]
 
 
 def chain(n: int) -> list[tuple[int, int]]:
-    """The n - 1 bonds (i, i + 1) of an open chain."""
+    """The n - 1 bonds (i, i + 1) of an open chain.
+
+    Args:
+        n: the number of sites.
+
+    Returns:
+        Pairs of sites, counted from 0.
+
+    Examples:
+        >>> qj.models.chain(3)
+        [(0, 1), (1, 2)]
+    """
     return [(i, i + 1) for i in range(whole_number(n, "the length of a chain", 2) - 1)]
 
 
 def ring(n: int) -> list[tuple[int, int]]:
-    """The bonds of ``chain(n)``, and then (n - 1, 0)."""
+    """The bonds of ``chain(n)``, and then (n - 1, 0).
+
+    Args:
+        n: the number of sites.
+
+    Returns:
+        n pairs of sites, counted from 0.
+
+    Examples:
+        >>> qj.models.ring(3)
+        [(0, 1), (1, 2), (2, 0)]
+    """
     return [*chain(whole_number(n, "the length of a ring", 3)), (n - 1, 0)]
 
 

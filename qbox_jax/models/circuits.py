@@ -39,9 +39,11 @@ def transmons(
     Returns:
         A matrix-free H, in the unit of the frequencies.
 
-    >>> H = qj.models.transmons([5.0, 6.4, 5.1], -0.25, {(0, 1): 0.06, (1, 2): 0.06}, qubits=[0, 2])
-    >>> H.space.labels(H.model_space)
-    ['000', '001', '100', '101']
+    Examples:
+        >>> couplings = {(0, 1): 0.06, (1, 2): 0.06}
+        >>> H = qj.models.transmons([5.0, 6.4, 5.1], -0.25, couplings, qubits=[0, 2])
+        >>> H.space.labels(H.model_space)
+        ['000', '001', '100', '101']
     """
     frequencies = numeric(frequencies, "frequencies")
     if frequencies.ndim != 1 or not frequencies.size:

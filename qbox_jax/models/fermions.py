@@ -37,9 +37,10 @@ def hubbard(
     Returns:
         A matrix-free H, in the unit of t and U.
 
-    >>> H = qj.models.hubbard(qj.models.chain(2), U=3.0)
-    >>> print(qj.solve(H, lowest=1).energies.round(8))
-    [-1.]
+    Examples:
+        >>> H = qj.models.hubbard(qj.models.chain(2), U=3.0)
+        >>> print(qj.solve(H, lowest=1).energies.round(8))
+        [-1.]
     """
     bonds, sites = checked_bonds(bonds, sites)
     ts, Us = parameter(t, len(bonds), "t", "bond"), parameter(U, sites, "U", "site")

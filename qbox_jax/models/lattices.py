@@ -30,8 +30,9 @@ def square(
     Returns:
         Pairs (i, j) with i < j, in ascending order.
 
-    >>> qj.models.square(2, 2), qj.models.square(2, 2, neighbours=2)
-    ([(0, 1), (0, 2), (1, 3), (2, 3)], [(0, 3), (1, 2)])
+    Examples:
+        >>> qj.models.square(2, 2), qj.models.square(2, 2, neighbours=2)
+        ([(0, 1), (0, 2), (1, 3), (2, 3)], [(0, 3), (1, 2)])
     """
     return _bonds((length, height), 1j, [0], periodic, neighbours)
 
@@ -47,8 +48,9 @@ def ladder(length: int, legs: int = 2, *, periodic: bool = False) -> list[tuple[
     Returns:
         Pairs (i, j) with i < j: first the bonds of the rungs, then those of the legs.
 
-    >>> qj.models.ladder(2)
-    [(0, 1), (2, 3), (0, 2), (1, 3)]
+    Examples:
+        >>> qj.models.ladder(2)
+        [(0, 1), (2, 3), (0, 2), (1, 3)]
     """
     bonds = square(length, legs, periodic=(periodic, False))
     return sorted(bonds, key=lambda bond: bond[0] // legs != bond[1] // legs)
@@ -65,8 +67,9 @@ def triangular(
     Returns:
         Pairs (i, j) with i < j, in ascending order.
 
-    >>> len(qj.models.triangular(3, 4, periodic=True))
-    36
+    Examples:
+        >>> len(qj.models.triangular(3, 4, periodic=True))
+        36
     """
     return _bonds((length, height), _SIXTY_DEGREES, [0], periodic, neighbours)
 
@@ -83,8 +86,9 @@ def honeycomb(
     Returns:
         Pairs (i, j) with i < j, in ascending order.
 
-    >>> len(qj.models.honeycomb(3, 3, periodic=True))
-    27
+    Examples:
+        >>> len(qj.models.honeycomb(3, 3, periodic=True))
+        27
     """
     cell = [0, (1 + _SIXTY_DEGREES) / 3]
     return _bonds((length, height), _SIXTY_DEGREES, cell, periodic, neighbours)
@@ -102,8 +106,9 @@ def kagome(
     Returns:
         Pairs (i, j) with i < j, in ascending order.
 
-    >>> len(qj.models.kagome(2, 2, periodic=True))
-    24
+    Examples:
+        >>> len(qj.models.kagome(2, 2, periodic=True))
+        24
     """
     cell = [0, 1 / 2, _SIXTY_DEGREES / 2]
     return _bonds((length, height), _SIXTY_DEGREES, cell, periodic, neighbours)

@@ -33,9 +33,10 @@ def heisenberg(
     Returns:
         A matrix-free H, in the unit of J.
 
-    >>> H = qj.models.heisenberg(qj.models.ring(4))
-    >>> H.space.labels(H.model_space)
-    ['↓↑↓↑', '↑↓↑↓']
+    Examples:
+        >>> H = qj.models.heisenberg(qj.models.ring(4))
+        >>> H.space.labels(H.model_space)
+        ['↓↑↓↑', '↑↓↑↓']
     """
     bonds, sites = checked_bonds(bonds, sites)
     Js = parameter(J, len(bonds), "J", "bond")

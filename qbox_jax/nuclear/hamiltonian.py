@@ -38,7 +38,18 @@ class ShellHamiltonian(PairOperator):
         return _structure(self._sector)[0].occupations()
 
     def select(self, limits: Any) -> np.ndarray:
-        """The rows whose occupations meet the limits, to serve as a model space."""
+        """The rows whose occupations meet the limits, to serve as a model space.
+
+        Args:
+            limits: as in `hamiltonian`.
+
+        Returns:
+            Row numbers, of shape (d,).
+
+        Examples:
+            >>> len(qj.nuclear.hamiltonian(qj.nuclear.built_in("sdi-sd"), "18O").select("0d5/2=2"))
+            3
+        """
         occupations, chosen = self.occupations, np.ones(self.size, bool)
         for limit in checked_limits(self._sector.orbits, limits):
             count = occupations[:, limit.orbits].sum(axis=1)
@@ -65,10 +76,18 @@ def hamiltonian(
     """The M-scheme H of a nucleus. It is differentiable in the elements of the interaction.
 
     Args:
+        interaction: an `Interaction`, in MeV.
         nucleus: a name such as "24Mg", or (Z, N).
         parity: +1 or -1. By default +1, or -1 if no state has positive parity.
         two_m: twice M. By default 0 or 1, which holds every J.
         limits: on the nucleons in sets of orbits, as ``{"0f7/2": (6, 8)}`` or ``"0f7/2=6-8"``.
+
+    Returns:
+        A matrix-free H of shape (n, n), in MeV from the core.
+
+    Examples:
+        >>> qj.nuclear.hamiltonian(qj.nuclear.built_in("sdi-sd"), "20Ne").shape
+        (640, 640)
     """
     counted = census(interaction, nucleus, parity, two_m, limits)
     require_memory(counted, Nucleus.of(nucleus), 1, None)
@@ -86,7 +105,18 @@ def dimension(
     two_m: int | None = None,
     limits: Any = None,
 ) -> int:
-    """The size that `hamiltonian` would have, counted at once however large it is."""
+    """The size that `hamiltonian` would have, counted at once however large it is.
+
+    Args:
+        interaction, nucleus, parity, two_m, limits: as in `hamiltonian`.
+
+    Returns:
+        The number of M-scheme states.
+
+    Examples:
+        >>> qj.nuclear.dimension(qj.nuclear.built_in("sdi-sd"), "28Si")
+        93710
+    """
     return census(interaction, nucleus, parity, two_m, limits).dimension
 
 

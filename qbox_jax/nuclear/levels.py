@@ -119,6 +119,9 @@ def levels(
     """The lowest ``count`` levels of a nucleus. They are differentiable in the interaction.
 
     Args:
+        interaction: an `Interaction`, in MeV.
+        nucleus: a name such as "24Mg", or (Z, N).
+        count: how many levels.
         parity, two_m, limits: as in `hamiltonian`.
         two_j: twice J, for levels of that J alone. By default, of every J and T.
         beta_cm: the Lawson term, in MeV, as in KSHELL: each quantum of the centre of mass is lifted
@@ -129,7 +132,7 @@ def levels(
     Returns:
         `Levels`, with energies in MeV of shape (count,) and states of shape (n, count).
 
-    Example:
+    Examples:
         >>> sd = qj.nuclear.built_in("sdi-sd")
         >>> qj.nuclear.levels(sd, "20Ne", 3).two_j
         (0, 4, 8)

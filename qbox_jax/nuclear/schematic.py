@@ -21,7 +21,18 @@ BUILT_IN = {
 
 
 def built_in(name: str) -> Interaction:
-    """A modified surface delta interaction with round parameters: sdi-p, sdi-sd or sdi-pf."""
+    """A modified surface delta interaction with round parameters.
+
+    Args:
+        name: ``"sdi-p"``, ``"sdi-sd"`` or ``"sdi-pf"``.
+
+    Returns:
+        The `Interaction`, in MeV.
+
+    Examples:
+        >>> qj.nuclear.built_in("sdi-sd").core
+        (8, 8)
+    """
     one_of(name, tuple(BUILT_IN), "the name of a built-in interaction")
     orbits, energies, core, (A0, A1, B, C) = BUILT_IN[name]
     return surface_delta(orbits, isoscalar=A0, isovector=A1, B=B, C=C, energies=energies, core=core)
@@ -46,6 +57,14 @@ def surface_delta(
         B, C: the constants of the modified form.
         energies: one for each name in ``orbits``; by default zero.
         core: its protons and neutrons.
+
+    Returns:
+        The `Interaction`, in MeV.
+
+    Examples:
+        >>> shell = qj.nuclear.surface_delta("0f7/2", core=(20, 20))
+        >>> qj.nuclear.levels(shell, "42Ca", 4).two_j
+        (0, 4, 8, 12)
     """
     bare = _without_forces(orbits, energies, core)
     labels = tuple(all_labels(bare.orbits))
@@ -66,7 +85,17 @@ def pairing(
 ) -> Interaction:
     """Isovector pairing: <aa; 0|V|cc; 0> = -G sqrt((j_a + 1/2)(j_c + 1/2)) for pp, nn and pn.
 
-    G is ``strength``. The other arguments are those of `surface_delta`.
+    Args:
+        orbits, energies, core: as in `surface_delta`.
+        strength: G, in MeV.
+
+    Returns:
+        The `Interaction`, in MeV.
+
+    Examples:
+        >>> shell = qj.nuclear.pairing("0f7/2", core=(20, 20))
+        >>> print(qj.nuclear.levels(shell, "42Ca", 1).energies.round(6))
+        [-4.]
     """
     bare = _without_forces(orbits, energies, core)
     shells, sizes = zip(*((one.shell, one.two_j + 1) for one in bare.orbits), strict=True)

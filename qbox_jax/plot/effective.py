@@ -27,8 +27,9 @@ def matrix(heff: Any, ax: Axes | None = None, *, diagonal: bool = True) -> Axes:
     Returns:
         The axes.
 
-    >>> H = qj.models.hubbard(qj.models.ring(4), U=12.0)
-    >>> ax = qj.plot.matrix(qj.effective_hamiltonian(H, H.model_space))
+    Examples:
+        >>> H = qj.models.hubbard(qj.models.ring(4), U=12.0)
+        >>> ax = qj.plot.matrix(qj.effective_hamiltonian(H, H.model_space))
     """
     values = np.asarray(getattr(heff, "matrix", heff))
     if values.ndim != 2 or len(values) != values.shape[1] or values.dtype.kind not in "iufc":
@@ -77,10 +78,11 @@ def couplings(
     Returns:
         The axes.
 
-    >>> def fitted(U):
-    ...     H = qj.models.hubbard(qj.models.chain(2), U=U)
-    ...     return qj.effective_hamiltonian(H, H.model_space).pauli()
-    >>> ax = qj.plot.couplings([4.0, 8.0, 12.0], [fitted(U) for U in (4.0, 8.0, 12.0)], ["X"])
+    Examples:
+        >>> def fitted(U):
+        ...     H = qj.models.hubbard(qj.models.chain(2), U=U)
+        ...     return qj.effective_hamiltonian(H, H.model_space).pauli()
+        >>> ax = qj.plot.couplings([4.0, 8.0, 12.0], [fitted(U) for U in (4.0, 8.0, 12.0)], ["X"])
     """
     grid, curves = np.asarray(parameter), _curves(results)
     if grid.ndim != 1 or not grid.size or grid.dtype.kind not in "iuf":

@@ -39,6 +39,9 @@ def level_scheme(
 
     Returns:
         The axes.
+
+    Examples:
+        >>> ax = qj.plot.level_scheme(qj.nuclear.levels(qj.nuclear.built_in("sdi-sd"), "18O", 4))
     """
     columns = list(results.values()) if isinstance(results, Mapping) else results
     columns = columns if isinstance(columns, Sequence) else [columns]

@@ -43,6 +43,11 @@ def load_interaction(
 
     Raises:
         InputError: A file cannot be used. The message names it, the line and the cause.
+
+    Examples:
+        >>> qj.nuclear.write_interaction("sd.snt", qj.nuclear.built_in("sdi-sd"))
+        >>> qj.nuclear.load_interaction("sd.snt").core
+        (8, 8)
     """
     core, scaling, records = _checked(core), _checked_scaling(scaling), Records(read_text(path))
     with about(path):
@@ -75,7 +80,13 @@ def load_interaction(
 def write_interaction(path: PathLike, interaction: Interaction, comment: str = "") -> None:
     """Write an .snt file that KSHELL reads, and from which `load_interaction` gets every bit back.
 
-    The file appears whole or not at all. `comment` goes at its top, and may have several lines.
+    Args:
+        path: the file, which appears whole or not at all.
+        interaction: an `Interaction`, in MeV.
+        comment: goes at the top, and may have several lines.
+
+    Examples:
+        >>> qj.nuclear.write_interaction("sd.snt", qj.nuclear.built_in("sdi-sd"))
     """
     with about(path):
         if not isinstance(interaction, Interaction):

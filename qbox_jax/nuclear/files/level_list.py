@@ -52,7 +52,7 @@ class Level(NamedTuple):
 class Excitation(Level):
     """A level whose energy counts from the ground state of its nucleus, as experiments give it.
 
-    Example:
+    Examples:
         >>> qj.nuclear.Excitation("20Ne", 1.634, two_j=4, parity=+1).energy
         1.634
     """
@@ -76,8 +76,20 @@ def load_levels(path: PathLike) -> list[Level]:
     Energies are in MeV from the core. A header row may name the columns, in any order. A line
     whose energy stands only in a column ``Ex`` gives an `Excitation`.
 
+    Args:
+        path: the file.
+
+    Returns:
+        A `Level` or an `Excitation` for each line.
+
     Raises:
         InputError: The file cannot be used. The message names it, the line and the cause.
+
+    Examples:
+        >>> with open("levels.txt", "w") as file:
+        ...     print("20Ne 2+ -38.725 0.01", file=file)
+        >>> qj.nuclear.load_levels("levels.txt")[0].energy
+        -38.725
     """
     text = unicodedata.normalize("NFKC", read_text(path)).replace("\u2044", "/")  # as in ²⁰Ne
     notes: list[str] = []

@@ -96,6 +96,15 @@ def fit(
         optimizer: any of optax; by default L-BFGS.
         rounds: the most times that the nuclei are diagonalised anew.
         tol: in MeV; see ``converged`` in `Fit`.
+
+    Returns:
+        A `Fit`, with the fitted ``interaction`` and the residual of each level, in MeV.
+
+    Examples:
+        >>> shell = qj.nuclear.pairing("0f7/2", core=(20, 20))
+        >>> found = qj.nuclear.fit(shell, [qj.nuclear.Level("42Ca", -5.0)], free="one_body")
+        >>> print(qj.nuclear.levels(found.interaction, "42Ca", 1).energies.round(4))
+        [-5.]
     """
     rounds, tol = whole_number(rounds, "rounds"), positive(tol, "tol")
     if isinstance(interaction, Interaction) and start is None:

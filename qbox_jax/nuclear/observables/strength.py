@@ -77,7 +77,7 @@ def strength_function(
 
     Args:
         interaction: for the final nucleus.
-        initial: a result of `levels`, of which ``level`` is taken.
+        initial, level: a result of `levels`, and the number of one of them, from 0.
         kind: as in `transitions`. ``"GT-"`` and ``"F-"`` turn a neutron into a proton, as do
             ``"GT"`` and ``"F"``; ``"GT+"`` and ``"F+"`` do the reverse.
         energies: of the final nucleus above the initial level, in MeV.
@@ -90,7 +90,7 @@ def strength_function(
         A `StrengthFunction`, whose ``strength`` has the shape of ``energies``. It has first
         derivatives.
 
-    Example:
+    Examples:
         >>> sd = qj.nuclear.built_in("sdi-sd")
         >>> oxygen = qj.nuclear.levels(sd, "20O", 1)
         >>> found = qj.nuclear.strength_function(sd, oxygen, "GT-", np.linspace(-10, 20, 61))

@@ -52,7 +52,7 @@ def spectroscopic_factors(light: Levels, heavy: Levels) -> SpectroscopicFactors:
     Returns:
         `SpectroscopicFactors`, with ``C2S["n0d5/2"][heavy, light]`` for each orbit of that species.
 
-    Example:
+    Examples:
         >>> sd = qj.nuclear.built_in("sdi-sd")
         >>> light, heavy = (qj.nuclear.levels(sd, name, 1) for name in ("16O", "17O"))
         >>> print(qj.nuclear.spectroscopic_factors(light, heavy).C2S["n0d5/2"].round(6))

@@ -140,7 +140,7 @@ def transitions(
         `Transitions`, with ``B[final, initial]`` in e^2 fm^2L, in mu_N^2 fm^(2L - 2), or with no
         unit for beta decay.
 
-    Example:
+    Examples:
         >>> neon = qj.nuclear.levels(qj.nuclear.built_in("sdi-sd"), "20Ne", 2)
         >>> print(qj.nuclear.transitions(neon, "E2").B[0, 1].round(1))  # from 2+ to 0+
         60.7
@@ -175,7 +175,7 @@ def moments(
     Returns:
         `Moments`, with ``mu`` in nuclear magnetons and ``Q`` in e fm^2, each of shape (levels,).
 
-    Example:
+    Examples:
         >>> oxygen = qj.nuclear.levels(qj.nuclear.built_in("sdi-sd"), "17O", 1)
         >>> print(qj.nuclear.moments(oxygen).mu.round(3))  # Schmidt's value
         [-1.913]
@@ -206,7 +206,7 @@ def transition_densities(initial: Levels, rank: int, final: Levels | None = None
     Returns:
         Shape (final, initial, orbits, orbits), for the orbits in ``initial.orbits``.
 
-    Example:
+    Examples:
         >>> oxygen = qj.nuclear.levels(qj.nuclear.built_in("sdi-sd"), "18O", 2)
         >>> qj.nuclear.transition_densities(oxygen, 2).shape
         (2, 2, 6, 6)

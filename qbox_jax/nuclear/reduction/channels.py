@@ -34,6 +34,7 @@ def reduce(
     The core stays, and induced forces between three or more nucleons are left out.
 
     Args:
+        interaction: an `Interaction`, in MeV.
         keep: orbits, as ``"0d5/2,1s1/2"``; with ``p`` or ``n`` in front, of one species.
         mass: the mass number at which the elements are taken; by default that of two valence
             nucleons.
@@ -43,7 +44,7 @@ def reduce(
     Returns:
         A `Reduction`, with the ``interaction`` in MeV and the effective ``operator`` of each kind.
 
-    Example:
+    Examples:
         >>> small = qj.nuclear.reduce(qj.nuclear.built_in("sdi-sd"), "0d5/2,1s1/2")
         >>> qj.nuclear.dimension(small.interaction, "24Mg")
         590
@@ -94,7 +95,19 @@ def reduce(
 
 
 def truncate(interaction: Interaction, keep: str | Sequence[str]) -> Interaction:
-    """The elements among the kept orbits as they stand, with their scaling."""
+    """The elements among the kept orbits as they stand, with their scaling.
+
+    Args:
+        interaction, keep: as in `reduce`.
+
+    Returns:
+        An `Interaction`, in MeV.
+
+    Examples:
+        >>> sd = qj.nuclear.built_in("sdi-sd")
+        >>> qj.nuclear.dimension(qj.nuclear.truncate(sd, "0d5/2"), "18O")
+        3
+    """
     places, _ = _kept(interaction, keep)
 
     def among(labels: Sequence[tuple[int, ...]]) -> tuple[np.ndarray, tuple[tuple[int, ...], ...]]:

@@ -73,7 +73,7 @@ class Reduction(Report):
             A `TensorOperator` on the kept orbits, with one-body and two-body parts, which
             `transitions`, `moments` and `strength_function` take.
 
-        Example:
+        Examples:
             >>> sd = qj.nuclear.built_in("sdi-sd")
             >>> small = qj.nuclear.reduce(sd, "0d5/2,1s1/2")
             >>> full, cut = (qj.nuclear.levels(one, "18O", 2) for one in (sd, small.interaction))
@@ -115,7 +115,7 @@ class Reduction(Report):
             Keywords for `transitions`: ``charges`` for an electric operator, ``gl`` and ``gs`` for
             a magnetic one, or ``quenching`` for GT.
 
-        Example:
+        Examples:
             >>> small = qj.nuclear.reduce(qj.nuclear.built_in("sdi-sd"), "0d5/2,1s1/2")
             >>> neon = qj.nuclear.levels(small.interaction, "20Ne", 3)
             >>> print(small.effective_charges("E2", neon)["charges"].round(2))
