@@ -2,12 +2,11 @@
 
     python benchmarks/shell_model.py KSHELL_EXE FOLDER [28Si 46Ti 48Cr]
 
-FOLDER holds usdb.snt and gxpf1a.snt. Our first run compiles everything; the second finds the code
-in JAX's cache. KSHELL stops when no level moves by 1e-6 MeV in a step, and prints five decimals.
+FOLDER holds usdb.snt and gxpf1a.snt. We start with an empty compilation cache. KSHELL stops when no
+level moves by 1e-6 MeV in a step, and prints five decimals.
 """
 
 import argparse
-import functools
 import itertools
 import json
 import os
@@ -86,9 +85,7 @@ def rows(exe: Path, interactions: Path, names: list[str], patience: float) -> It
         command = [str(Path(sys.executable).with_name("qbox-jax")), "shell", str(file), name]
         command += ["--levels", str(levels), "--json"]
         with tempfile.TemporaryDirectory() as folder:
-            ours = functools.partial(run, command, folder, JAX_COMPILATION_CACHE_DIR=folder)
-            cold, peak, output = ours()
-            again = "" if cold > 60 else f"{ours()[0]:.1f}"
+            cold, peak, output = run(command, folder, JAX_COMPILATION_CACHE_DIR=folder)
             result = json.loads(output)
             print(name, result["energies"], "2J", result["two_j"], file=sys.stderr)
             seconds, their_peak, log = by_kshell(exe, file, name, folder, patience * cold)
@@ -96,7 +93,7 @@ def rows(exe: Path, interactions: Path, names: list[str], patience: float) -> It
         if log is not None:
             energies = np.array(re.findall(r"<H>:\s*(\S+)\s+<JJ>", log), float)
             over, difference = "", f"{abs(energies - result['energies']).max():.0e}"
-        times = f"{cold:.1f}", again, f"{over}{seconds:.1f}", f"{over}{seconds / cold:.1f}x"
+        times = f"{cold:.1f}", f"{over}{seconds:.1f}", f"{over}{seconds / cold:.1f}x"
         peaks = f"{peak:.2f}", f"{their_peak:.2f}"
         yield [name, f"{result['dimension']:,}", *times, *peaks, difference]
 
@@ -111,7 +108,7 @@ def main() -> None:
     )
     options = parser.parse_args()
     describe_machine()
-    header = ["nucleus", "n", "ours, first run, s", "ours, again, s", "KSHELL, s", "gain"]
+    header = ["nucleus", "n", "ours, s", "KSHELL, s", "gain"]
     header += ["ours, GB", "KSHELL, GB", "largest difference, MeV"]
     paths = options.kshell.resolve(), options.folder.resolve()
     print_table(header, rows(*paths, options.nuclei, options.patience))

@@ -38,7 +38,7 @@ function(add_kernel name)
   target_compile_options(${name} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fcx-limited-range>)
   if(QBOX_SANITISE)
     target_compile_options(${name} PRIVATE
-      -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all)
+      -O0 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all)
     target_link_options(${name} PRIVATE -fsanitize=address,undefined)
   elseif(NOT SKBUILD_STATE MATCHES "wheel")
     set_target_properties(${name} PROPERTIES

@@ -187,6 +187,13 @@ def davidson():
     check_effective(matrix, [100, 101], "davidson", solver="davidson")
 
 
+def two_body():
+    """On a mesh the JAX form runs, and on one device the kernel."""
+    H = qj.nuclear.hamiltonian(qj.nuclear.built_in("sdi-p"), "7Li")
+    layout, block = Problem.of(H, P, 1, None, {"mesh": make_mesh()}).layout, np.eye(H.size, 4)
+    close(layout.gather(layout.multiply(layout.place(block))), H @ block)
+
+
 def restarted_lanczos():
     matrix = scipy.sparse.csr_array(LADDER)
     layout = Problem.of(matrix, P, 1, None, {"mesh": make_mesh()}).layout
@@ -215,7 +222,7 @@ def polynomial_filter():
 
 SOLVERS = (davidson, restarted_lanczos, shift_invert, polynomial_filter)
 TWO_PROCESSES = (dense, sparse, long_rows, matrix_free, energies, scan, energies_under_jit)
-FOUR_DEVICES = (*TWO_PROCESSES, second_pass, refusals, long_chain, *SOLVERS)
+FOUR_DEVICES = (*TWO_PROCESSES, second_pass, refusals, long_chain, two_body, *SOLVERS)
 
 
 def main(port=None, process=None):

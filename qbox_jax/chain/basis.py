@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Array, kernel
 from ..blocks import combination, gram, kernel_takes, without
-from ..sizes import HOST_PANEL_BYTES
+from ..sizes import GRAM_ROWS, HOST_PANEL_BYTES
 
 Panels = tuple[Array, ...]
 
@@ -48,4 +48,10 @@ def _without_all(block: Array, panels: Panels) -> Array:
 def accumulate(total: Array, panels: Panels, coefficients: Array) -> Array:
     ends = np.cumsum([panel.shape[1] for panel in panels])
     parts = (coefficients[end - x.shape[1] : end] for x, end in zip(panels, ends, strict=True))
-    return combination([total, *panels], [None, *parts], in_place=True)
+    blocks, smalls = [total, *panels], [None, *parts]
+    if not isinstance(total, np.ndarray) or kernel_takes(*total.shape, total.dtype):
+        return combination(blocks, smalls, in_place=True)
+    for first in range(0, len(total), GRAM_ROWS):  # so that NumPy's temporaries stay in the cache
+        rows = slice(first, first + GRAM_ROWS)
+        total[rows] = combination([x[rows] for x in blocks], smalls)
+    return total

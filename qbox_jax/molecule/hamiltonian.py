@@ -28,6 +28,7 @@ class MolecularHamiltonian(PairOperator):
 
     _product_cost = 20
     _diagonal_dominates = True
+    _known_hermitian = True
     space: Space
     _static = (*PairOperator._static, "space")
 

@@ -36,6 +36,8 @@ class Operator:
     _product_cost = 1
     # Whether Davidson usually finds the lowest levels in far fewer products than Lanczos.
     _diagonal_dominates = False
+    # Whether it is Hermitian by construction, so that no product is spent on checking that.
+    _known_hermitian = False
     _static: tuple[str, ...] = ("apply", "size", "dtype")
 
     def __init__(

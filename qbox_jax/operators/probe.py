@@ -41,7 +41,7 @@ def of_sparse(matrix: Any, diagonal: Any) -> Scales | None:
 
 def probe(layout: Layout, columns: int) -> Scales:
     """The scales of H. A matrix-free H shows its faults here, unless it is traced."""
-    vectors = layout.random(max(columns, 2), seed=1)
+    vectors = layout.random(columns, seed=1)
     try:
         product = layout.multiply(vectors)
         with np.errstate(all="ignore"):

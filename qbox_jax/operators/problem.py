@@ -11,6 +11,7 @@ import scipy.sparse
 from ..arrays import Array, floating, frozen, is_traced, numeric, positive, whole_number
 from ..devices import committed_device
 from ..errors import InputError
+from ..sizes import HOST_ROWS
 from .convert import check_hamiltonian, wrapped
 from .layout import Layout, MeshLayout, TracedLayout
 from .model_space import ModelSpace, rows_of_states
@@ -134,10 +135,12 @@ class Problem:
     def scales(self) -> Scales:
         if scipy.sparse.issparse(self.source) and (known := of_sparse(self.source, self.diagonal)):
             return known
-        # Two vectors are enough, but a compiled product is needed at the width of P anyway.
+        if self.operator._known_hermitian and self.size > HOST_ROWS and self.space is None:
+            return probe(self.layout, 1)
+        # Two vectors show whether H is Hermitian. A compiled product needs the width of P anyway.
         if self.space is None or isinstance(self.operator, HostOperator):
             return probe(self.layout, 2)
-        return probe(self.layout, min(self.space.dimension, 4))
+        return probe(self.layout, min(max(self.space.dimension, 2), 4))
 
     @functools.cached_property
     def diagonal(self) -> Array | None:

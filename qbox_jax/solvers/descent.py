@@ -31,15 +31,15 @@ def descent(problem: Problem, request: Request, patience: int) -> Solution:
     weights[order] = np.arange(wanted, wanted + problem.size) ** -0.5
     numbers = np.random.default_rng(5).standard_normal((wanted, problem.size))
     start = (numbers * weights).T.astype(problem.dtype)
-    lowest, least = diagonal.min(), _LEAST_SHIFT * problem.scales.width
+    lowest, width = diagonal.min(), problem.scales.width or 1
     heights = layout.place(diagonal[:, None] - lowest)
 
     def correct(defects: Array, energies: Array, active: Array) -> Array:
-        shifts = np.maximum(abs(energies - lowest) / 2, least).astype(diagonal.dtype)
+        shifts = np.maximum(abs(energies - lowest) / 2, _LEAST_SHIFT * width).astype(diagonal.dtype)
         return _corrections(defects, heights, shifts, active)
 
     span = diagonal[order[min(_LOW_ROWS, problem.size - 1)]] - lowest
-    relative = np.clip(span / (problem.scales.width or 1), _LEAST_SHIFT, 1)
+    relative = np.clip(span / width, _LEAST_SHIFT, 1)
     strict = problem.changed(start=start, tol=min(problem.tol, _LOOSEST * float(relative)))
     found = converge(strict, request, wanted, patience, correct)
     top = found.energies.max() if found.exists.all() else -np.inf
