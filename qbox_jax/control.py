@@ -49,7 +49,7 @@ def update_if(xp: ModuleType, needed: Any, update: Callable[[State], State], sta
 
 
 @custom_vmap
-def _in_any_member(flags: Array) -> Array:
+def _in_any_member(flags: Array) -> Any:
     """One flag for a whole batch. With a flag for each member, ``cond`` runs both branches."""
     return flags.any()
 

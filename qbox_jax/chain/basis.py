@@ -22,7 +22,7 @@ def appended(panels: Panels, block: Array) -> Panels:
         and panels
         and panels[-1].shape == block.shape
         and block.nbytes < HOST_PANEL_BYTES
-        and not kernel_takes(*block.shape, block.dtype)
+        and not kernel_takes(len(block), block.shape[1], block.dtype)
     ):
         panels, block = panels[:-1], np.hstack([panels[-1], block])
     return (*panels, block)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, adjoint, epsilon, floating, is_traced
+from ..arrays import Array, adjoint, epsilon, floating, is_traced, numeric
 from ..errors import InputError
 from ..linalg import polar
 from .objects import as_vectors
@@ -27,6 +27,9 @@ class ModelSpace:
             raise InputError("a model space is needed: give indices, a mask or (n, d) vectors")
         if isinstance(given, set | frozenset):
             raise InputError("the model space is a set, which has no order: give a list")
+        listed = isinstance(given, list | tuple) and len(given) == size
+        if listed and all(isinstance(x, Array) and x.shape == (size,) for x in given):
+            given = numeric(given, "the model space")  # a square matrix, written out by rows
         array = as_vectors(given, size, "the model space", _ADVICE)
         if array.size == 0:
             raise InputError("the model space is empty: it needs at least one state")

@@ -170,7 +170,7 @@ def thick_restart(
         size = magnitude(values * exists).max()
         rounding = degeneracy(size)
         if goal.relative:  # close levels are told apart afterwards, by H itself
-            aims = goal.tol * abs(values) + rounding / 16
+            aims = goal.tol * magnitude(values) + rounding / 16
         else:
             aims = aim(values, rounding, levels, levels, scales, goal.tol)
         tail = subspace.put(
