@@ -1,7 +1,6 @@
 """The lowest levels of a nucleus, with their spins, isospins and occupations."""
 
 import dataclasses
-import itertools
 from typing import Any, Unpack
 
 import jax
@@ -11,21 +10,23 @@ from ..arrays import Array, frozen, is_traced, namespace, numeric, whole_number
 from ..errors import InputError
 from ..operators.resources import Resources
 from ..report import Report, Table, cells
-from ..spectrum.solve import solve
 from .basis import Sector
 from .hamiltonian import ShellHamiltonian, census, hamiltonian, require_memory
 from .interaction import STATIC, Interaction
-from .labels import Doubled, as_array, halved, labelled
+from .labels import Doubled, as_array, halved
 from .limits import Limit, checked_limits
 from .nucleus import Nucleus
 from .orbits import Orbit, parse_name
 from .oscillator import oscillator_energy
-from .scalars import centre_of_mass, has_spurious_states, spin_squared, weighted_sum
+from .scalars import centre_of_mass, has_spurious_states, weighted_sum
+from .search import by_own_energy, lowest_states
 
 TOLERANCE = 1e-5
 """That leaves observables within about 1e-5 of the largest, and levels within 1e-7 MeV."""
+_SPIN_TOLERANCE = 1e-7
+"""The same, for a spectrum that a multiple of J^2 has widened."""
 _FINE_TOLERANCE = 1e-9
-"""For derivatives, and for an H whose spectrum a penalty has widened."""
+"""For derivatives; and with the Lawson term, where the energies too err by the residual."""
 _PURE = 1e-6
 """Fewer quanta of the centre of mass than this are no more than the error of a state."""
 
@@ -126,7 +127,8 @@ def levels(
         two_j: twice J, for levels of that J alone. By default, of every J and T.
         beta_cm: the Lawson term, in MeV, as in KSHELL: each quantum of the centre of mass is lifted
             by ``beta_cm`` times the mass number. The energies leave the term out.
-        tol: as in `solve`. By default 1e-5; or 1e-9 with ``two_j``, ``beta_cm`` or a derivative.
+        tol: as in `solve`. By default 1e-5; 1e-7 with ``two_j``; 1e-9 with ``beta_cm`` or a
+            derivative.
         depth, **resources: as in `solve`.
 
     Returns:
@@ -151,11 +153,12 @@ def levels(
     lifted = with_lawson_term(interaction, which.mass, beta_cm)
     plain = two_j is None and _is_zero(beta_cm) and not is_traced(interaction)
     if tol is None:
-        tol = TOLERANCE if plain else _FINE_TOLERANCE
-    found = _lowest(H, lifted, count, two_j, {"tol": tol, "depth": depth, **resources})
+        tol = TOLERANCE if two_j is None else _SPIN_TOLERANCE
+        tol = tol if _is_zero(beta_cm) and not is_traced(interaction) else _FINE_TOLERANCE
+    found = lowest_states(H, lifted, count, two_j, {"tol": tol, "depth": depth, **resources})
     notes = found.pop("notes")
     if not plain:
-        found = _by_own_energy(H, found)
+        found = by_own_energy(H, found)
     states, xp = found["states"], namespace(found)
     if count < asked:
         notes += (f"{asked} levels were asked for, but there are only {count}",)
@@ -225,72 +228,6 @@ def with_lawson_term(interaction: Interaction, mass: int, beta_cm: Array | float
 
 def _is_zero(value: Array | float) -> bool:
     return not is_traced(value) and bool(value == 0)
-
-
-def _lowest(
-    basis: ShellHamiltonian,
-    interaction: Interaction,
-    count: int,
-    two_j: int | None,
-    options: dict[str, Any],
-) -> dict[str, Any]:
-    """The fields of `Levels` that the solver gives. A multiple of J^2 lifts every unwanted J."""
-    orbits, wanted = interaction.orbits, count
-    lift = 0.0 if two_j is None else _first_lift(interaction) / (two_j + 2)
-    for attempt in itertools.count():
-        lifted = interaction
-        if two_j is not None:
-            lifted = weighted_sum([(1.0, interaction), (lift, spin_squared(orbits))])
-        spectrum = solve(basis.with_interaction(lifted), lowest=wanted, **options)
-        states, spins, isospins = labelled(basis, spectrum)
-        own, converged = as_array(spins[:count]), spectrum.converged[:count]
-        if two_j is not None:
-            converged = converged & (own == two_j)
-        if is_traced(own) or not spectrum.converged.all():
-            break
-        if (own < 0).any() and wanted < basis.size:
-            # A multiplet that is cut short mixes its J, so it is asked for whole.
-            wanted = min(count + 4 * (wanted - count) + 3, basis.size)
-        elif not converged.all() and attempt < 20:
-            lift *= 4
-        else:
-            break
-        options = {**options, "checkpoint": None}
-    return {
-        "energies": spectrum.energies[:count],
-        "two_j": spins[:count],
-        "two_t": isospins[:count],
-        "residuals": spectrum.residuals[:count],
-        "converged": converged,
-        "states": states[:, :count],
-        "notes": spectrum.notes,
-    }
-
-
-def _first_lift(interaction: Interaction) -> Array | float:
-    """How far to lift the next J: about the range of the low levels. Under jit, far beyond it."""
-    known = frozen(interaction)
-    xp = namespace(known)
-    spread = xp.ptp(known.one_body) if len(known.one_body) else 0.0
-    scale = xp.maximum(spread, xp.abs(known.two_body).max(initial=0))
-    return xp.where(scale > 0, scale, 1.0) * (8 if is_traced(known) else 1)
-
-
-def _by_own_energy(H: ShellHamiltonian, found: dict[str, Any]) -> dict[str, Any]:
-    """With <H> for the energies, which leaves every penalty out, and in that order."""
-    xp, states = namespace(H, found), found["states"]
-    energies = xp.einsum("nk,nk->k", states, H @ states)
-    known = frozen(energies)
-    order = namespace(known).argsort(namespace(known).asarray(known), stable=True)
-
-    def ordered(values: Any) -> Any:
-        if not isinstance(values, tuple):
-            return namespace(values, order).asarray(values)[..., order]
-        if is_traced(order):
-            return tuple(xp.asarray(as_array(values))[order])
-        return tuple(values[k] for k in order)
-
-    return {name: ordered(values) for name, values in (found | {"energies": energies}).items()}
 
 
 def _cm_quanta(

@@ -5,9 +5,9 @@ Edmonds's. Lengths are in units of the oscillator length b.
 """
 
 import functools
+import itertools
 import math
-
-import scipy.special
+from fractions import Fraction
 
 from ..arrays import Array
 from .coupling import clebsch_gordan, six_j
@@ -33,12 +33,19 @@ def oscillator_length(hw: Array | float) -> Array | float:
 
 @functools.cache
 def radial_integral(a: Orbit, b: Orbit, power: int) -> float:
-    """<a|r^power|b>. In x = r^2 it is a polynomial under Laguerre's weight, so Gauss is exact."""
-    x, weights = scipy.special.roots_genlaguerre(a.n + b.n + 1, (a.l + b.l + power + 1) / 2)
-    for n, l, _, _ in a, b:  # noqa: E741
-        norm = math.sqrt(math.factorial(n) / math.gamma(n + l + 1.5))
-        weights = weights * norm * scipy.special.eval_genlaguerre(n, l + 0.5, x)
-    return float(weights.sum())
+    """<a|r^power|b>, term by term of the two Laguerre polynomials. They cancel, hence fractions."""
+    start, norm, series = Fraction(a.l + b.l + power + 3, 2), 1.0, []
+    for one in a, b:
+        top = Fraction(2 * one.l + 3, 2)
+        series.append([(-1) ** k * math.comb(one.n, k) / _rising(top, k) for k in range(one.n + 1)])
+        norm *= math.sqrt(_rising(top, one.n) / math.factorial(one.n) / math.gamma(top))
+    terms = itertools.product(*map(enumerate, series))
+    return norm * math.gamma(start) * sum(x * y * _rising(start, i + k) for (i, x), (k, y) in terms)
+
+
+def _rising(start: Fraction, count: int) -> Fraction:
+    """Gamma(start + count) / Gamma(start)."""
+    return math.prod((start + k for k in range(count)), start=Fraction(1))
 
 
 def electric(a: Orbit, b: Orbit, rank: int) -> float:

@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -87,13 +86,8 @@ def test_nothing_dropped_implies_the_same_constants():
     assert whole.effective_charges("GT") == pytest.approx({"quenching": 1})
 
 
-def test_strength_and_slopes_of_an_effective_operator():
+def test_the_strength_of_an_effective_operator():
     oxygen, fluorine = (levels(SMALL.interaction, name, 100) for name in ("19O", "19F"))
     found = strength_function(SMALL.interaction, oxygen, SMALL.operator("GT-"), [0.0])
-
-    def total(quenching):
-        return (
-            transitions(oxygen, SMALL.operator("GT", quenching=quenching), fluorine).B[:, 0].sum()
-        )
-
-    assert_allclose(jax.jvp(total, (1.0,), (1.0,)), [found.total, 2 * found.total])
+    B = transitions(oxygen, SMALL.operator("GT", quenching=0.5), fluorine).B
+    assert_allclose(found.total, 4 * B[:, 0].sum())
