@@ -120,7 +120,7 @@ def levels() -> None:
 
     runs = {"qbox-jax": once(solve)}
     matrix = qj.models.heisenberg(qj.models.ring(sites)).to_sparse()
-    # The settings are the fastest of those that large.py tries.
+    # No other setting that large.py tries is faster, beyond the noise.
     common = {"k": count, "which": "SA", "tol": RESIDUAL / (0.445 * sites)}
     runs["eigsh"] = once(lambda: scipy.sparse.linalg.eigsh(matrix, ncv=32, rng=0, **common))
     if importlib.util.find_spec("primme"):
