@@ -51,7 +51,7 @@ def main() -> None:
     parser.add_argument("kshell", type=Path)
     parser.add_argument("usdb", type=Path)
     parser.add_argument("--block", type=int, default=8, help="of KSHELL's Lanczos")
-    parser.add_argument("--tol", type=float, default=1e-6, help="of KSHELL's levels, in MeV")
+    parser.add_argument("--tol", type=float, default=1e-7, help="of KSHELL's levels, in MeV")
     options = parser.parse_args()
     describe_machine()
     command = [str(Path(sys.executable).with_name("qbox-jax")), "shell", "job.snt", "28Si"]
