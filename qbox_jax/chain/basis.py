@@ -49,7 +49,7 @@ def accumulate(total: Array, panels: Panels, coefficients: Array) -> Array:
     ends = np.cumsum([panel.shape[1] for panel in panels])
     parts = (coefficients[end - x.shape[1] : end] for x, end in zip(panels, ends, strict=True))
     blocks, smalls = [total, *panels], [None, *parts]
-    if not isinstance(total, np.ndarray) or kernel_takes(*total.shape, total.dtype):
+    if not isinstance(total, np.ndarray) or kernel_takes(len(total), total.shape[1], total.dtype):
         return combination(blocks, smalls, in_place=True)
     for first in range(0, len(total), GRAM_ROWS):  # so that NumPy's temporaries stay in the cache
         rows = slice(first, first + GRAM_ROWS)
