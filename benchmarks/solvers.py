@@ -1,6 +1,7 @@
 """H_eff and interior levels, beside eigsh, PRIMME, Pymablock and the release d1e8472.
 
-    python benchmarks/solvers.py [products] [spins] [interior] [transmons] [wide] [GXPF1A.snt]
+    python benchmarks/solvers.py [products] [spins] [interior] [transmons] [titanium] [hubbard]
+        [GXPF1A.snt]
 
 Each contestant runs in a fresh process. A cold time is its first call, with any compiling, and a
 warm time the best of all calls. PRIMME is left out unless it is installed. Without an interaction
@@ -156,14 +157,17 @@ def transmons() -> None:
     against_release({"9 transmons, 4 levels": functools.partial(hamiltonians.transmons, 4)})
 
 
-def wide() -> None:
+def titanium() -> None:
     interaction = next((x for x in sys.argv if x.endswith(".snt")), "sdi-pf")
-    titanium = functools.partial(hamiltonians.titanium, interaction)
-    against_release({"44Ti": titanium, "Hubbard ring of 10": hamiltonians.hubbard})
+    against_release({"44Ti": functools.partial(hamiltonians.titanium, interaction)})
+
+
+def hubbard() -> None:
+    against_release({"Hubbard ring of 10": hamiltonians.hubbard})
 
 
 if __name__ == "__main__":
     describe_machine()
-    parts = [products, spins, interior, transmons, wide]
+    parts = [products, spins, interior, transmons, titanium, hubbard]
     for part in [x for x in parts if x.__name__ in sys.argv] or parts:
         part()
