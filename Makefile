@@ -29,7 +29,7 @@ peers:
 
 # A quick set of tests on the oldest dependencies: a little of each, and what leans on JAX most.
 QUICK := tests/boxes/test_spectra.py tests/cli/test_doctor_command.py tests/io/test_containers.py \
-	tests/io/test_market.py tests/manybody/test_kernel.py tests/plot tests/solvers/test_derivatives.py \
+	tests/io/test_market.py tests/test_kernel.py tests/plot tests/solvers/test_derivatives.py \
 	tests/boxes/test_green.py::test_jit_vmap_and_grad_with_respect_to_h_and_e \
 	tests/boxes/test_qbox.py::test_threads_keep_the_callers_precision \
 	"tests/test_docs.py::test_examples_run[README.md]"
@@ -54,7 +54,7 @@ sanitise:
 	$(CMAKE) --build build/sanitised --parallel 2 -- -s
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0 QBOX_JAX_KERNEL="$$(ls build/sanitised/*.so | head -n 1)" \
-	$(BIN)/python -m pytest -q --capture=sys -m kernel tests/manybody tests/test_blocks.py
+	$(BIN)/python -m pytest -q --capture=sys -m kernel tests/manybody tests/test_blocks.py tests/test_kernel.py
 
 docs: $(VENV)/.tools
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict

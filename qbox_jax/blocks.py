@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-import qbox_jax.manybody.kernel as compiled
-
+from . import kernel as compiled
 from .arrays import Array, kernel
 from .sizes import GRAM_ROWS, HOST_ROWS, UNROLLED_COLUMNS
 

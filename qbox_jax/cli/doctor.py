@@ -119,7 +119,7 @@ def _versions() -> dict[str, str]:
 
 
 def _kernel() -> dict[str, Any]:
-    from ..manybody import kernel
+    from .. import kernel
 
     library = kernel.library()
     return {
@@ -130,7 +130,7 @@ def _kernel() -> dict[str, Any]:
 
 
 def _kernel_line(report: dict[str, Any]) -> str:
-    from ..manybody.kernel import LOSS
+    from ..kernel import LOSS
 
     if report["absence"]:
         return f"The compiled kernel is not in use: {report['absence']}. {LOSS}."

@@ -16,9 +16,9 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from .. import kernel
 from ..arrays import Array
 from ..devices import current_device
-from . import kernel
 
 
 @dataclasses.dataclass(frozen=True)

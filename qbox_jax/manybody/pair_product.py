@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .. import kernel
 from ..arrays import Array, namespace, on_device
 from ..devices import current_device
 from ..operators.operator import Operator
-from . import kernel
 from .dispatch import Product
 from .pair_tables import Part, Side
 

@@ -16,12 +16,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..arrays import warn
-from ..errors import InputError, QBoxWarning
-from ..sizes import KERNEL_NOTE_ROWS
+from .errors import InputError, QBoxWarning, warn
+from .sizes import KERNEL_NOTE_ROWS
 
 FOLDER = Path(__file__).parent
-_SOURCES = FOLDER.parents[1] / "kernel"  # only in a checkout
+_SOURCES = FOLDER.parent / "kernel"  # only in a checkout
 
 LOSS = "On a CPU, products of lattice models, nuclei and molecules take several times as long"
 
