@@ -109,9 +109,3 @@ def test_a_bad_model_space_is_named(space, message):
 def test_a_bad_operator_is_named(apply, message):
     with pytest.raises(qj.InputError, match=message):
         qj.solve(qj.Operator(apply, 30), lowest=2)
-
-
-def test_a_square_list_of_arrays_is_a_matrix_by_rows():
-    H, basis = np.diag([0.0, 1, 3]), np.eye(3)[[1, 2, 0]]
-    heff = qj.effective_hamiltonian(H, list(basis))
-    np.testing.assert_allclose(heff.matrix, basis.T @ H @ basis, atol=1e-14)

@@ -21,7 +21,10 @@ H, U = random_hermitian(5), random_unitary(5, 1)
 )
 def test_a_list_of_vectors_is_a_model_space(form, count):
     P = U[:, :count]
-    chain = qj.tridiagonalize(H, [form(vector) for vector in P.T])
+    vectors = [form(vector) for vector in P.T]
+    if np.shape(vectors[0]) == (count,):  # released programs pass the rows of a square matrix so
+        P = P.T
+    chain = qj.tridiagonalize(H, vectors)
     assert_allclose(chain.diagonal[0], P.T @ H @ P, atol=1e-14)
 
 

@@ -1,6 +1,7 @@
 """Restarts, memory limits, checkpoints and progress of every solver."""
 
 import os
+import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -72,6 +73,15 @@ def test_davidson_shrinks_its_basis_to_fit():
     assert_allclose(spectrum.energies, LEVELS[:3], atol=1e-10)
 
 
+@pytest.fixture
+def ctrl_c():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("ctrl_c")
 @pytest.mark.parametrize("name", RUNS)
 def test_after_ctrl_c_a_solver_resumes_to_the_same_bits(tmp_path, name):
     arguments = RUNS[name] | {"checkpoint": tmp_path / "run.npz"}
