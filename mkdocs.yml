@@ -38,7 +38,7 @@ nav:
   - Coming from another package: coming-from.md
   - Guide:
       - Operators on sites: operators.md
-  - Models: models.md
+      - Models: models.md
       - Choosing a model space: model-space.md
       - Effective Hamiltonians: effective.md
       - Green's functions and spectra: spectra.md
