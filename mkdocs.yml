@@ -20,7 +20,10 @@ plugins:
       handlers:
         python:
           options:
-            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            docstring_options:
+              returns_multiple_items: false
+              warn_missing_types: false
+              warn_unknown_params: false
             docstring_section_style: list
             filters: ["!^_", "!^tree_"]
             members_order: source
