@@ -10,6 +10,7 @@ file, 44Ti uses the built-in sdi-pf.
 
 import functools
 import multiprocessing
+import os
 import subprocess
 import sys
 import tempfile
@@ -17,6 +18,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import hamiltonians
 import numpy as np
@@ -29,6 +31,10 @@ import qbox_jax as qj
 RELEASE, TARGET = "d1e8472", 1e-8
 TOLERANCES = [10.0 ** (-k / 2) for k in range(4, 27)]
 HEADER = "job", "method", "cold, s", "warm, s", "warm / first row", "error"
+# An editable install has a finder of its own, which comes before the module search path.
+WITHOUT_EDITABLE_INSTALL = """import sys
+sys.meta_path[:] = [x for x in sys.meta_path if "editable" not in type(x).__module__]
+"""
 Call = Callable[..., np.ndarray]
 
 
@@ -56,10 +62,18 @@ def isolated(released: bool, function: Callable[..., Any], *arguments: Any) -> A
             root = Path(__file__).parents[1]
             archive = subprocess.check_output(["git", "archive", RELEASE, "qbox_jax"], cwd=root)
             subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        sys.path.insert(0, folder)
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            sys.path.remove(folder)
+            Path(folder, "sitecustomize.py").write_text(WITHOUT_EDITABLE_INSTALL)
+        with (
+            mock.patch.object(sys, "path", [folder, *sys.path]),
+            mock.patch.dict(os.environ, PYTHONPATH=folder),
+            multiprocessing.get_context("spawn").Pool(1) as pool,
+        ):
+            assert pool.apply(imported_from).startswith(folder) == released
             return pool.apply(function, arguments)
+
+
+def imported_from() -> str:
+    return qj.__file__
 
 
 def race(
