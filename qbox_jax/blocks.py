@@ -12,15 +12,14 @@ import numpy as np
 
 from . import kernel as compiled
 from .arrays import Array, kernel
-from .sizes import GRAM_ROWS, HOST_ROWS, UNROLLED_COLUMNS
+from .sizes import GRAM_ROWS, HOST_ROWS, KERNEL_COLUMNS, KERNEL_INPUT_COLUMNS, UNROLLED_COLUMNS
 
-_KERNEL_COLUMNS = 8
 _KERNEL_TYPES = np.float64, np.complex128
 
 
 def kernel_takes(rows: int, columns: int, dtype: Any) -> bool:
     """Whether the compiled kernel does the arithmetic on such blocks, if NumPy holds them."""
-    suits = rows > HOST_ROWS and 0 < columns <= _KERNEL_COLUMNS and dtype in _KERNEL_TYPES
+    suits = rows > HOST_ROWS and 0 < columns <= KERNEL_COLUMNS and dtype in _KERNEL_TYPES
     return suits and compiled.library() is not None
 
 
@@ -28,8 +27,8 @@ def _library_for(blocks: Sequence[Array], columns: int) -> compiled.Library | No
     first = blocks[0]
     if not all(isinstance(x, np.ndarray) and x.flags.c_contiguous for x in blocks):
         return None
-    # BLAS is faster for a wide block.
-    alike = all(x.ndim == 2 and x.shape[1] <= 32 and x.dtype == first.dtype for x in blocks)
+    alike = all(x.ndim == 2 and x.dtype == first.dtype for x in blocks)
+    alike = alike and all(x.shape[1] <= KERNEL_INPUT_COLUMNS for x in blocks)
     return compiled.library() if alike and kernel_takes(len(first), columns, first.dtype) else None
 
 

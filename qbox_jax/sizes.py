@@ -43,6 +43,12 @@ HOST_PANEL_BYTES = 2**24
 UNROLLED_COLUMNS = 8
 """XLA fuses a product with so few columns into its neighbours, if it is written out."""
 
+KERNEL_COLUMNS = 8
+"""The widest result of the kernel's arithmetic on blocks: each width is compiled separately."""
+
+KERNEL_INPUT_COLUMNS = 32
+"""The widest block that it reads. Wider ones are left to BLAS; this size is not timed."""
+
 GRAM_ROWS = 1_024
 """BLAS multiplies narrow blocks of so few rows without copying them first, three times as fast."""
 
