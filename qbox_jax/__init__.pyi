@@ -8,12 +8,12 @@ from .boxes.green import qbox_error as qbox_error
 from .boxes.green import self_energy as self_energy
 from .boxes.green import spectral_function as spectral_function
 from .boxes.qbox import QBoxDerivatives as QBoxDerivatives
-from .boxes.qbox import VertexSeries as VertexSeries
-from .boxes.qbox import poles as poles
 from .boxes.qbox import qbox as qbox
 from .boxes.qbox import qbox_derivatives as qbox_derivatives
-from .boxes.qbox import vertex_series as vertex_series
 from .boxes.resolvent import resolvent as resolvent
+from .boxes.series import VertexSeries as VertexSeries
+from .boxes.series import poles as poles
+from .boxes.series import vertex_series as vertex_series
 from .boxes.zbox import zbox as zbox
 from .boxes.zbox import zbox_derivative as zbox_derivative
 from .chain.block_chain import BlockChain as BlockChain

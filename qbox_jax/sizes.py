@@ -100,6 +100,8 @@ FACTOR_ENTRIES = 1e8
 # compiled loop takes, and a segment those of one pass of a Python loop. `benchmarks/energy_scan.py`
 # times the choices for a CPU. Those for an accelerator follow from its memory, and are not timed.
 
+UNCHECKED_BYTES = 2**24
+"""Smaller results fit anywhere, and take less time than asking how much memory there is."""
 STABLE_SWEEP_COST = 10
 """The cost of the sweep that pivots between blocks, in continued fractions."""
 COMPILE_SECONDS = 1.0

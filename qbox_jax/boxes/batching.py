@@ -13,6 +13,8 @@ from jax import lax
 from .. import sizes
 from ..arrays import Array, is_traced, numeric
 from ..devices import current_device, device_memory, enable_x64
+from ..errors import MemoryLimitError
+from ..operators.resources import in_words
 
 # Pytrees of arrays whose first axis runs over the energies.
 X = TypeVar("X")
@@ -24,6 +26,23 @@ def as_energies(energies: Any, precision: np.dtype) -> Array:
     array = numeric(energies, "the energy")
     real = np.finfo(precision).dtype
     return array.astype(np.result_type(real, np.complex64) if array.dtype.kind == "c" else real)
+
+
+def require_room(energies: Array, numbers: int, like: Array) -> None:
+    """Refuse a call whose results, so many numbers for each energy, cannot fit on the device.
+
+    The numbers have the type of ``like`` times an energy. They are counted twice, since giving
+    them their shape or their unit copies them. The chunks have their own part of the memory.
+    """
+    each = numbers * np.result_type(like.dtype, energies.dtype).itemsize
+    needed = energies.size * (2 * each + energies.dtype.itemsize)
+    if needed < sizes.UNCHECKED_BYTES:
+        return
+    if needed > (room := (1 - sizes.ACCELERATOR_FRACTION) * device_memory()):
+        raise MemoryLimitError(
+            f"the results at {energies.size:,} energies need about {in_words(needed)} of memory, "
+            f"but this device has {in_words(room)} for them: take fewer energies at a time"
+        )
 
 
 def shaped(values: Y, shape: tuple[int, ...]) -> Y:

@@ -12,7 +12,15 @@ from ..arrays import Array, adjoint, is_traced, namespace, positive
 from ..chain.block_chain import BlockChain, cached, split_tangent
 from ..chain.truncation import error_parts
 from ..errors import InputError
-from .batching import as_energies, chunk_length, in_chunks, in_segments, on_cpu, shaped
+from .batching import (
+    as_energies,
+    chunk_length,
+    in_chunks,
+    in_segments,
+    on_cpu,
+    require_room,
+    shaped,
+)
 from .qbox import qbox
 from .shards import over_shards
 
@@ -144,6 +152,7 @@ def qbox_error(chain: BlockChain, E: Any) -> Array:
     """
     chain, _ = split_tangent(chain)
     energies = as_energies(E, chain.scale.dtype)
+    require_room(energies, 1, chain.scale)
     size = chain.dimension
     workspace = 2 * sizes.WORKING_MATRICES * size**2  # complex, whatever the inputs are
     length = chunk_length(sizes.matrix_chunk(size), workspace, chain.scale)

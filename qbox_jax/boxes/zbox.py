@@ -16,7 +16,15 @@ from .. import sizes
 from ..arrays import Array, epsilon
 from ..chain.block_chain import BlockChain, require_chain
 from ..linalg import inverse
-from .batching import as_energies, chunk_length, in_chunks, in_segments, redone, shaped
+from .batching import (
+    as_energies,
+    chunk_length,
+    in_chunks,
+    in_segments,
+    redone,
+    require_room,
+    shaped,
+)
 from .dispatch import choose_route, expansion, segment_length, stable_source
 from .frames import Frame, direct_frame, stable_chunk, stable_frames
 from .pole_sum import Poles, poles_of
@@ -47,6 +55,7 @@ def zbox(chain: BlockChain, E: Any, method: str = "auto", *, fallback: bool = Tr
         [[2.]]
     """
     energies = as_energies(E, require_chain(chain).scale.dtype)
+    require_room(energies, chain.dimension**2, chain.diagonal)
     return evaluate(_value, chain, energies, method, fallback)
 
 
@@ -70,6 +79,7 @@ def zbox_derivative(
         [[2.]]
     """
     energies = as_energies(E, require_chain(chain).scale.dtype)
+    require_room(energies, chain.dimension**2, chain.diagonal)
     return evaluate(_slope, chain, energies, method, fallback)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from ..arrays import Array, adjoint, hermitian_part, positive
-from ..boxes.batching import as_energies
+from ..boxes.batching import as_energies, require_room
 from ..boxes.frames import Frame, stable_frames
 from ..boxes.pole_sum import Poles
 from ..boxes.shards import over_shards
@@ -90,6 +90,7 @@ def scan(
     if points.dtype.kind == "c":
         raise InputError("a scan needs real energies; qbox and zbox take complex ones")
     f0, delta = positive(f0, "f0"), positive(delta, "delta")
+    require_room(points, 4 * chain.dimension, chain.scale)
     # F' is wanted to 1e-6 only, so fewer energies than for dZ/dE need the slower frame.
     F, dF = evaluate(_branches, chain, points, method, fallback, cancellation=3e4)
     return EnergyScan(points, F, dF, *_peaks(F, dF, points, f0, delta))
