@@ -118,6 +118,19 @@ def recursion_seconds(d: int, depth: int) -> float:
     return depth * (1e-8 * d**2 + 1e-9 * d**3)
 
 
+# Compiled programs
+
+KEPT_PROGRAMS = 32
+"""The programs of the boxes that stay compiled. Each holds 2 to 20 MB."""
+PADDED_POLES = (128, 512)
+"""The first sizes to which the poles are padded. Beyond them the work is at most doubled."""
+
+
+def padded_depths(d: int) -> tuple[int, ...]:
+    """The same for a chain. A recursion skips the padding, so only its memory matters."""
+    return tuple(depth for depth in (8, 128, 512) if depth * d**2 <= 2**18)[-2:]
+
+
 # The recursions
 
 

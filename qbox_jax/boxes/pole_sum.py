@@ -24,8 +24,13 @@ class Poles(NamedTuple):
     PHP: Array  # (d, d)
     energies: Array  # ascending, (N,)
     vertices: Array  # <q|H|P>, (N, d)
-    residues: Array  # P H|q><q|H P, flattened to (N, d * d)
     tiny: Array  # stands in for E - energies[q] where that is exactly zero
+
+    @property
+    def residues(self) -> Array:
+        """P H|q><q|H P, flattened to (N, d * d)."""
+        products = self.vertices.conj()[:, :, None] * self.vertices[:, None, :]
+        return products.reshape(-1, self.PHP.size)
 
 
 def poles_of(chain: BlockChain) -> Poles:
@@ -47,8 +52,7 @@ def _diagonalise(chain: BlockChain) -> Poles:
         # Rounding lets in states of other symmetry sectors. They have no residue, and are no poles.
         coupled = np.linalg.norm(vertices, axis=1) > 64 * tiny
         energies, vertices = energies[coupled], vertices[coupled]
-    residues = (vertices.conj()[:, :, None] * vertices[:, None, :]).reshape(-1, size * size)
-    return jax.device_put(Poles(matrix[:size, :size], energies, vertices, residues, tiny))
+    return jax.device_put(Poles(matrix[:size, :size], energies, vertices, tiny))
 
 
 def combine(factors: Array, residues: Array) -> Array:

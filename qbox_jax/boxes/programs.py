@@ -1,0 +1,70 @@
+"""Few compiled programs for many calls: inputs are padded to a few sizes, and the cache is bounded.
+
+Only arrays that Python knows are padded. A caller's own jit decides when it compiles again.
+"""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from .. import kernel, sizes
+from ..arrays import epsilon, is_traced
+from ..chain.block_chain import BlockChain, cached
+from .batching import on_cpu
+from .pole_sum import Poles
+
+T = TypeVar("T")
+
+
+def in_kernel(*inputs: Any) -> bool:
+    """Whether the C++ kernel can take these: it is built, nothing is traced, and this is a CPU."""
+    return not is_traced(inputs) and on_cpu() and kernel.library() is not None
+
+
+def program(function: Callable[..., T], *static: Hashable) -> Callable[..., T]:
+    """``jax.jit(partial(function, *static))``, of which only the latest programs are kept."""
+
+    def call(*arguments: Any) -> T:
+        leaves, tree = jax.tree.flatten(arguments)
+        return _jitted(function, static, (tree, *map(jax.typeof, leaves)))(*arguments)
+
+    return call
+
+
+@functools.lru_cache(sizes.KEPT_PROGRAMS)
+def _jitted(function: Callable[..., T], static: tuple[Hashable, ...], _: Hashable) -> Any:
+    """A new function for each signature, since JAX frees a program only with its function."""
+    return jax.jit(lambda *arguments: function(*static, *arguments))
+
+
+def rounded_up(count: int, *choices: int) -> int:
+    """The first of some ascending sizes that holds so many; or else a power of two."""
+    return next((size for size in choices if size >= count), 1 << max(count - 1, 0).bit_length())
+
+
+def padded(source: Poles | BlockChain) -> Poles | BlockChain:
+    """The poles or the chain, filled up to one of a few sizes with states that do not couple."""
+    if is_traced(source):
+        return source
+    if isinstance(source, Poles):
+        return _padded_poles(source)
+    return cached(source, "padded", _padded_chain)
+
+
+def _padded_poles(poles: Poles) -> Poles:
+    PHP, energies, vertices, tiny = map(np.asarray, poles)
+    extra = rounded_up(len(energies), *sizes.PADDED_POLES) - len(energies)
+    remote = np.full(extra, np.pi * tiny / epsilon(tiny.dtype) ** 2, energies.dtype)
+    vertices = np.concatenate([vertices, np.zeros((extra, len(PHP)), vertices.dtype)])
+    return Poles(PHP, np.concatenate([energies, remote]), vertices, tiny)
+
+
+def _padded_chain(chain: BlockChain) -> BlockChain:
+    depth = rounded_up(chain.depth, *sizes.padded_depths(chain.dimension))
+    extra = (0, depth - chain.depth), (0, 0), (0, 0)
+    diagonal, coupling = (np.pad(np.asarray(x), extra) for x in (chain.diagonal, chain.coupling))
+    # The size of H is static, and would make a new program for each H.
+    return BlockChain(diagonal, coupling, chain.tail, chain.scale, (depth + 1) * chain.dimension)
