@@ -1,66 +1,115 @@
-"""The derivative of the Q box with respect to H: dQ(E) = X(E*)^H dH X(E).
+"""First derivatives with respect to H, for results that were computed from constant blocks.
 
-Here X = P + chi(E), with chi(E) = (E - QHQ)^-1 QHP, Eq. (III.31). A chain carries dH, in its own
-basis, as the tangent of a matrix of zeros. Q gets dQ in the same way: zeros with it are added.
+A chain carries dH, in its own basis, as the tangent of a matrix of zeros: the carrier. A result
+gets its derivative in the same way. Zeros are added to it, whose tangent is given by a rule that is
+linear in dH. So the route by which the value was found plays no part.
+
+Energies and levels are flat here, and without a carrier every function returns its first argument.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from ..arrays import Array, adjoint, epsilon
-from ..chain.block_chain import BlockChain, dense_matrix
-from .pole_sum import pole_factors
+from ..arrays import Array
+from ..chain.block_chain import BlockChain
+from . import perturbation
+from .perturbation import Rule
+
+_CHUNK_NUMBERS = 2**18  # in one solution X of a chunk of energies
 
 
 def with_tangent(
     values: tuple[Array, ...], chain: BlockChain, carrier: Array | None, energies: Array
 ) -> tuple[Array, ...]:
-    """Give the Taylor coefficients of Q their derivatives with respect to H."""
-    if carrier is None:
-        return values
-    return tuple(value + _zero(k, carrier, chain, energies) for k, value in enumerate(values))
+    """The Taylor coefficients of Q, with their derivatives."""
+    return tuple(
+        with_rule(perturbation.qbox, value, chain, carrier, energies, order)
+        for order, value in enumerate(values)
+    )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _zero(order: int, carrier: Array, chain: BlockChain, energies: Array) -> Array:
-    shape = (len(energies), chain.dimension, chain.dimension)
-    return jnp.zeros(shape, jnp.result_type(carrier, energies))
+def zbox_with_tangent(Z: Array, chain: BlockChain, carrier: Array | None, energies: Array) -> Array:
+    return with_rule(perturbation.zbox, Z, chain, carrier, energies)
+
+
+def zbox_derivative_with_tangent(
+    dZ: Array, chain: BlockChain, carrier: Array | None, energies: Array
+) -> Array:
+    return with_rule(perturbation.zbox, dZ, chain, carrier, energies, 1)
+
+
+def branches_with_tangent(
+    branches: tuple[Array, Array], chain: BlockChain, carrier: Array | None, energies: Array
+) -> tuple[Array, Array]:
+    """F_k and dF_k/dE, with their derivatives."""
+    F, dF = (
+        with_rule(perturbation.branches, value, chain, carrier, energies, order)
+        for order, value in enumerate(branches)
+    )
+    return F, dF
+
+
+def levels_with_tangent(levels: Array, chain: BlockChain, carrier: Array | None) -> Array:
+    """Each gets the slope of the nearest level of the chain, or the mean slope of a multiplet."""
+    return with_rule(perturbation.level, levels, chain, carrier, _constant(levels, carrier))
+
+
+def poles_with_tangent(poles: Array, chain: BlockChain, carrier: Array | None) -> Array:
+    return with_rule(perturbation.pole, poles, chain, carrier, _constant(poles, carrier))
+
+
+def _constant(energies: Array, carrier: Array | None) -> Array:
+    return energies if carrier is None else lax.stop_gradient(jnp.asarray(energies))
+
+
+def with_rule(
+    rule: Rule, value: Array, chain: BlockChain, carrier: Any, energies: Array, order: int = 0
+) -> Array:
+    """``value``, a Taylor coefficient in E of the function whose change ``rule`` gives."""
+    if carrier is None or not value.size:
+        return value
+    result = jax.ShapeDtypeStruct(value.shape, value.dtype)
+    return value + _zero(rule, order, result, carrier, chain, energies)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _zero(rule: Rule, order: int, result: jax.ShapeDtypeStruct, *_: Any) -> Array:
+    return jnp.zeros(result.shape, result.dtype)
 
 
 @functools.partial(_zero.defjvp, symbolic_zeros=True)
 def _zero_jvp(
-    order: int, primals: tuple[Array, BlockChain, Array], tangents: tuple[Any, ...]
+    rule: Rule, order: int, result: jax.ShapeDtypeStruct, primals: Any, tangents: Any
 ) -> tuple[Array, Array]:
     (_, chain, energies), (dH, _, dE) = primals, tangents
-    value = _zero(order, *primals)
+    value = _zero(rule, order, result, *primals)
     tangent = jnp.zeros_like(value)
     if not isinstance(dH, SymbolicZero):
-        tangent += _qbox_tangent(order, dH, chain, energies)
+        tangent += _change(rule, order, dH, chain, energies).astype(result.dtype)
     if not isinstance(dE, SymbolicZero):
-        tangent += (order + 1) * _zero(order + 1, *primals) * dE[:, None, None]
+        higher = _zero(rule, order + 1, result, *primals)
+        tangent += (order + 1) * higher * dE.reshape(-1, *[1] * (higher.ndim - 1))
     return value, tangent
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _qbox_tangent(order: int, dH: Array, chain: BlockChain, energies: Array) -> Array:
-    size = chain.dimension
-    matrix = jax.lax.stop_gradient(dense_matrix(chain))
-    dH = dH[: len(matrix), : len(matrix)].astype(jnp.result_type(dH, energies))
-    poles, states = jnp.linalg.eigh(matrix[size:, size:])
-    vertices = adjoint(states) @ matrix[size:, :size]
-    tiny = epsilon(matrix.dtype) * chain.scale
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _change(rule: Rule, order: int, dH: Array, chain: BlockChain, energies: Array) -> Array:
+    """A rule at every energy. Reverse mode repeats each chunk, and so stores nothing of it."""
+    one = rule(lax.stop_gradient(chain), dH)
+    for k in range(1, order + 1):
+        one = functools.partial(_next_coefficient, one, k)
+    count, each = len(energies), (chain.depth + 1) * chain.dimension**2
+    chunks = -(-count // max(_CHUNK_NUMBERS // each, 1))
+    padded = jnp.pad(energies, (0, -count % chunks), mode="edge").reshape(chunks, -1)
+    changes = lax.map(jax.checkpoint(jax.vmap(one), prevent_cse=False), padded)
+    return changes.reshape(-1, *changes.shape[2:])[:count]
 
-    def solutions(energies: Array) -> list[Array]:
-        """The Taylor coefficients of X."""
-        unit = jnp.broadcast_to(jnp.eye(size, dtype=matrix.dtype), (len(energies), size, size))
-        return [
-            jnp.concatenate([unit * (k == 0), states @ (factor[:, :, None] * vertices)], axis=1)
-            for k, factor in enumerate(pole_factors(energies[:, None] - poles, tiny, order))
-        ]
 
-    pairs = zip(solutions(energies.conj()), solutions(energies)[::-1], strict=True)
-    return jnp.asarray(sum(adjoint(left) @ (dH @ right) for left, right in pairs))
+def _next_coefficient(function: Callable[[Array], Array], order: int, energy: Array) -> Array:
+    return jax.jvp(function, (energy,), (jnp.ones_like(energy),))[1] / order
