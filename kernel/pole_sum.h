@@ -1,0 +1,71 @@
+// The sum over the poles of Q(E) = PHP + sum_q v_q^H v_q / (E - e_q), and its Taylor coefficients.
+//
+// It is a real matrix product, of the factors 1 / (E - e_q)^n by one triangle of the residues. The
+// poles that are near an energy are left out of it, and listed.
+
+#pragma once
+
+#include <vector>
+
+#include "lane_matrices.h"
+
+namespace qbox {
+
+// The first four arguments of a call: PHP (d, d), the poles (N,), their vertices (N, d) and the
+// energies (m,). They are held in a unit of their own, so that no power of a distance overflows.
+struct PoleSum {
+  // A pole is near where it would make Z cancel by more than this factor. If that is infinite, it
+  // is near only at its very position.
+  PoleSum(const Call& call, int order, double cancellation);
+
+  const Buffer& energies;
+  Index size, poles;
+  int order;
+  bool complex_matrix, complex_energies;
+  double unit;
+  std::vector<Complex> PHP, vertices;
+  std::vector<double> positions;
+  std::vector<double> reach;  // the sixth power of the distance within which a pole is near
+  // The real parts of the lower triangle, then the imaginary parts below the diagonal.
+  Index columns;
+  std::vector<double> residues;  // in the order that the product reads them
+};
+
+struct NearPole {
+  Mask lanes;
+  Index pole;
+};
+
+// One thread's sums at a few groups of energies. A group fills the lanes of a register.
+class Batch {
+ public:
+  static constexpr int kGroups = 3, kEnergies = kGroups * kLanes;
+
+  explicit Batch(const PoleSum& sum);
+
+  // Sums at the energies from this one on, and returns how many groups they make.
+  int compute(Index first);
+
+  ComplexLanes energy(int group) const { return energies_[group]; }
+  const std::vector<NearPole>& near(int group) const { return near_[group]; }
+
+  // The Taylor coefficient of this order, without PHP and the near poles.
+  template <class T>
+  void unpack(int group, int order, Matrix<T>& matrix) const;
+
+ private:
+  template <class T>
+  void fill_factors(int group, Index first, Index count);
+
+  // Where a group's factors and sums of one order start. Imaginary parts are in the next row.
+  Index row(int group, int order) const {
+    return (group * (sum_.order + 1) + order) * (sum_.complex_energies ? 2 : 1);
+  }
+
+  const PoleSum& sum_;
+  ComplexLanes energies_[kGroups];
+  std::vector<NearPole> near_[kGroups];
+  std::vector<Lanes> factors_, sums_;
+};
+
+}  // namespace qbox
