@@ -4,9 +4,9 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -41,6 +41,22 @@ from .snapshot import (
 T = TypeVar("T")
 
 
+class Blocks(Protocol):
+    """The part of a `KrylovState` that needs no long vectors."""
+
+    @property
+    def diagonal(self) -> Sequence[np.ndarray]: ...
+
+    @property
+    def coupling(self) -> Sequence[np.ndarray]: ...
+
+    @property
+    def scale(self) -> float: ...
+
+    @property
+    def rank(self) -> int: ...
+
+
 @contextmanager
 def running(problem: Problem) -> Iterator[Show]:
     """The setting of every iteration that Python drives. It yields the progress bar."""
@@ -68,7 +84,7 @@ class LanczosRun:
         # If any block is kept, so are the two from which a second pass would go on.
         self.capacity = max(self.reserve(states) // space.dimension - 2, 0)
         self.scales, self.reorthogonalises = problem.scales, True
-        self.state, self.replay_from, self.kept = Snapshot(self._origin(), None, 0)
+        self._state, self.replay_from, self.kept = Snapshot(self._origin(), None, 0)
         self._checkpoint.resume(self._resume)
 
     def _origin(self) -> KrylovState:
@@ -77,12 +93,20 @@ class LanczosRun:
         return KrylovState((), (), self.scales.norm, blank, start, (), sketch)
 
     @property
+    def state(self) -> KrylovState:
+        return self._state
+
+    @property
+    def blocks(self) -> Blocks:
+        return self._state
+
+    @property
     def depth(self) -> int:
-        return len(self.state.diagonal) - 1
+        return len(self.blocks.diagonal) - 1
 
     @property
     def exhausted(self) -> bool:
-        return self.state.rank == 0
+        return self.blocks.rank == 0
 
     @property
     def orthogonal(self) -> bool:
@@ -103,13 +127,13 @@ class LanczosRun:
         return self.problem.spare_vectors(needed, job)
 
     def chain(self) -> BlockChain:
-        blocks = np.array(self.state.diagonal), np.array(self.state.coupling)
-        scales = Scales(self.state.scale, self.scales.width)
+        blocks = np.array(self.blocks.diagonal), np.array(self.blocks.coupling)
+        scales = Scales(self.blocks.scale, self.scales.width)
         return from_blocks(*blocks, scales, self.problem.size, _run=self)
 
     def extend(self, depth: int) -> BlockChain:
         """The chain that ends with Q_depth, or sooner if it is exhausted."""
-        with running(self.problem) as show, self._checkpoint.saving(self._write) as after_step:
+        with self._growing() as show, self._checkpoint.saving(self._write) as after_step:
             for _ in self._steps(depth):
                 after_step()
                 show(f"depth {self.depth}", self.depth / max(depth, 1))
@@ -128,7 +152,7 @@ class LanczosRun:
         size, dimension = self.problem.size, self.space.dimension
         limit = self.greatest_depth if limit is None else limit
         target, done = max(first, 16) // dimension, 0.0
-        with running(self.problem) as show, self._checkpoint.saving(self._write) as after_step:
+        with self._growing() as show, self._checkpoint.saving(self._write) as after_step:
             while True:
                 target = min(target, limit)
                 # A resumed run skips the depths that it has examined before.
@@ -148,6 +172,9 @@ class LanczosRun:
                 stride = max(check, math.sqrt(target * check))
                 target += max(1, int(min(stride, 0.25 * target + 4)))
 
+    def _growing(self) -> AbstractContextManager[Show]:
+        return running(self.problem)
+
     def _steps(self, depth: int) -> Iterator[None]:
         while self.depth < depth and not self.exhausted:
             keep = self.replay_from is None and self.depth + 1 < self.capacity
@@ -155,7 +182,7 @@ class LanczosRun:
             if not keep and self.replay_from is None:
                 self.replay_from = self.state._replace(sketch=None) if self.kept else FROM_THE_START
             state = step(self.state, self.layout, self.scales.width, self.problem.tol, keep=keep)
-            self.state, self.kept = state, self.kept + keep
+            self._state, self.kept = state, self.kept + keep
             yield
 
     def expand(self, chain: BlockChain, coefficients: Array) -> Array:
@@ -256,5 +283,5 @@ class LanczosRun:
         self.reserve(0, kept, f"{path}: restoring this {what}")
         # Deflation depends on these two, which another device would round otherwise.
         self.scales = Scales(float(saved["first_scale"]), float(saved["width"]))
-        self.state, self.replay_from, self.kept = from_members(saved, self.layout)
+        self._state, self.replay_from, self.kept = from_members(saved, self.layout)
         self.layout.products += steps * self.space.dimension

@@ -15,6 +15,7 @@ from ..operators.problem import Problem
 from ..operators.resources import Resources
 from .block_chain import BlockChain, from_blocks
 from .chain_file import read_chain_file
+from .dense import as_it_was_made
 from .run import LanczosRun
 from .snapshot import precision_of
 
@@ -67,4 +68,5 @@ def load_chain(path: PathLike, H: Any = None, **resources: Unpack[Resources]) ->
     with jax.core.eval_context():
         run = LanczosRun(problem, space)
         run.restore(saved, path, "chain")
+        run = as_it_was_made(run)
     return run.chain().truncate(depth)

@@ -18,6 +18,7 @@ from ..operators.resources import Resources
 from ..operators.shards import gathered, is_remote
 from ..sizes import DENSE_ROWS, HOST_ROWS
 from .block_chain import BlockChain, live_states, scales_of
+from .dense import start_run
 from .run import LanczosRun
 from .static import static_chain
 from .tangent import chain_tangent
@@ -69,7 +70,7 @@ def tridiagonalize(
         chain, basis = _compiled(problem, depth)
     else:
         with jax.core.eval_context():
-            run = LanczosRun(dataclasses.replace(problem, source=None), problem.space)
+            run = start_run(dataclasses.replace(problem, source=None), problem.space)
             if differentiated:  # the derivative holds the whole basis anyway
                 run.capacity = problem.size + 1
             if energies is None:

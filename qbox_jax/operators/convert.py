@@ -124,9 +124,19 @@ def _matmul(matrix: Any, block: Array) -> Array:
     return matrix @ block
 
 
+class HostProduct:
+    """The ``apply`` of a NumPy or SciPy matrix."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = matrix
+
+    def __call__(self, _: None, block: Array) -> Array:
+        return self.matrix @ block
+
+
 def on_host(matrix: Any) -> HostOperator:
     size, dtype = matrix.shape[0], floating(matrix.dtype)
-    return HostOperator(lambda _, block: matrix @ block, size, None, dtype)
+    return HostOperator(HostProduct(matrix), size, None, dtype)
 
 
 def _side(shape: tuple[int, ...]) -> int:

@@ -49,7 +49,11 @@ class Layout:
 
     @property
     def device_bytes(self) -> DeviceBytes:
-        return DeviceBytes.of_host() if self.on_host else DeviceBytes.of(self.device)
+        return self._host_bytes if self.on_host else DeviceBytes.of(self.device)
+
+    @functools.cached_property
+    def _host_bytes(self) -> DeviceBytes:
+        return DeviceBytes.of_host()
 
     @contextmanager
     def in_numpy(self) -> Iterator[None]:

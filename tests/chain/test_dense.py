@@ -1,0 +1,117 @@
+"""The chain of a dense H, which reflections build, beside that of the same H stored sparse."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+from matrices import random_hermitian, with_levels
+
+import qbox_jax as qj
+from qbox_jax.chain.block_chain import dense_matrix, live_states
+from qbox_jax.chain.dense import DenseRun
+from qbox_jax.chain.eigenbasis import in_eigenbasis
+
+
+def basis_of(chain):
+    vectors = np.hstack(list(chain._run.panels(chain.depth + 1)))
+    return vectors[:, np.flatnonzero(live_states(chain))]
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+@pytest.mark.parametrize("d", [1, 2, 5, 40])
+@pytest.mark.parametrize("as_vectors", [False, True])
+def test_the_basis_starts_with_P_and_gives_the_blocks(d, complex_, as_vectors):
+    H, rng = random_hermitian(101, d, complex_), np.random.default_rng(d)
+    rows = rng.permutation(101)[:d]
+    P = np.eye(101)[:, rows]
+    if as_vectors:
+        P = np.linalg.qr(rng.normal(size=(101, d)) + 1j * rng.normal(size=(101, d)))[0]
+    chain = qj.tridiagonalize(H, P if as_vectors else rows)
+    assert isinstance(chain._run, DenseRun)
+    basis = basis_of(chain)
+    np.testing.assert_allclose(basis[:, :d], P, atol=1e-14)
+    np.testing.assert_allclose(basis.conj().T @ basis, np.eye(101), atol=1e-14)
+    np.testing.assert_allclose(basis.conj().T @ H @ basis, dense_matrix(chain), atol=1e-13)
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+@pytest.mark.parametrize("d", [1, 3])
+def test_the_blocks_are_those_of_lanczos_up_to_phases(d, complex_):
+    H = random_hermitian(120, d, complex_)
+    dense, sparse = (qj.tridiagonalize(x, range(d), 15) for x in (H, scipy.sparse.csr_array(H)))
+    assert not isinstance(sparse._run, DenseRun)
+    for name in "diagonal", "coupling", "tail":
+        np.testing.assert_allclose(
+            abs(getattr(dense, name)), abs(getattr(sparse, name)), atol=1e-11
+        )
+    np.testing.assert_array_equal(dense.diagonal[0], H[:d, :d])
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+@pytest.mark.parametrize("shift", [0, 1e4])
+def test_sectors_in_scattered_rows_run_out_one_by_one(complex_, shift):
+    sizes = 7, 45, 60, 30
+    sectors = [random_hermitian(n, n, complex_) + shift * np.eye(n) for n in sizes]
+    order = np.random.default_rng(0).permutation(sum(sizes))
+    H = scipy.linalg.block_diag(*sectors)[np.ix_(order, order)]
+    chain = qj.tridiagonalize(H, np.argsort(order)[[0, 7, 52, 53]])
+    assert chain.ranks.tolist() == [4] * 6 + [3] * 23 + [1] * 15
+    basis = basis_of(chain)
+    np.testing.assert_allclose(H @ basis, basis @ dense_matrix(chain), atol=1e-14 * (10 + shift))
+
+
+def test_a_chain_that_loses_rank_in_a_hidden_way_keeps_its_levels():
+    H = with_levels([1.0] * 30 + [2.0] * 30 + [3.0, 4.0, 5.0])
+    chain = qj.tridiagonalize(H, [0, 1, 2])
+    assert chain.ranks.tolist() == [3, 3]
+    chain = qj.tridiagonalize(H, [0, 1])
+    assert chain.ranks.tolist() == [2, 2, 1]
+    np.testing.assert_allclose(qj.solve(chain).energies, [1, 1, 2, 2, 3, 4, 5], atol=1e-13)
+
+
+def test_a_mirror_symmetry_ends_the_chain():
+    H = -np.eye(201, k=1) - np.eye(201, k=-1)
+    assert qj.tridiagonalize(H, [100]).depth == 100
+
+
+def test_growing_after_states_were_read_changes_no_bit():
+    H = random_hermitian(90)
+    short = qj.tridiagonalize(H, [4, 9], 10)
+    basis_of(short)
+    grown, whole = short.extend(90), qj.tridiagonalize(H, [4, 9])
+    np.testing.assert_array_equal(dense_matrix(grown), dense_matrix(whole))
+    np.testing.assert_array_equal(basis_of(grown), basis_of(whole))
+
+
+@pytest.mark.parametrize("saved", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("loaded", [np.asarray, scipy.sparse.csr_array])
+def test_a_saved_chain_grows_however_H_is_stored(tmp_path, saved, loaded):
+    H = random_hermitian(90, 1, True)
+    qj.tridiagonalize(saved(H), [4, 9], 20).save(tmp_path / "chain.npz")
+    result = qj.solve(qj.load_chain(tmp_path / "chain.npz", loaded(H)).extend(90))
+    np.testing.assert_allclose(result.energies, np.linalg.eigvalsh(H), atol=1e-13)
+    np.testing.assert_allclose(H @ result.states, result.states * result.energies, atol=1e-12)
+
+
+def test_single_precision_stays_single():
+    H = random_hermitian(90, 1, True)
+    chain = qj.tridiagonalize(H, [0, 1], precision="single")
+    assert chain.diagonal.dtype == basis_of(chain).dtype == np.complex64
+    levels = np.linalg.eigvalsh(dense_matrix(chain))
+    np.testing.assert_allclose(levels, np.linalg.eigvalsh(H), atol=2e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
+@pytest.mark.parametrize("n", [0, 1, 2, 70])
+def test_vectors_in_the_eigenbasis(n, dtype):
+    H = random_hermitian(70, 0, np.dtype(dtype).kind == "c").astype(dtype)
+    matrix, block = H[:n, :n], H[: min(n, 3), -3:]
+    values, overlaps = in_eigenbasis(matrix, block)
+    exact, states = np.linalg.eigh(matrix.astype(complex))
+    tol = 1e3 * np.finfo(dtype).eps
+    assert overlaps.dtype == dtype
+    np.testing.assert_allclose(values, exact, atol=tol)
+    expected = states[:3].conj().T @ block
+    np.testing.assert_allclose(
+        overlaps * overlaps[:, :1].conj(), expected * expected[:, :1].conj(), atol=tol
+    )
