@@ -34,8 +34,9 @@ from .loading import load as load
 from .manybody.space import Space as Space
 from .operators.operator import Operator as Operator
 from .spectrum.count import count_levels as count_levels
-from .spectrum.minimize import Root as Root
+from .spectrum.levels import find_levels as find_levels
 from .spectrum.minimize import minimize_g as minimize_g
+from .spectrum.root import Root as Root
 from .spectrum.scan import EnergyScan as EnergyScan
 from .spectrum.scan import scan as scan
 from .spectrum.solve import Spectrum as Spectrum

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from ..chain.truncation import chi_residuals
 from ..errors import ConvergenceWarning, InputError
 from ..operators.probe import Scales
 from ..report import Report, Table, cells
+from ..spectrum.accuracy import judge, nearest_levels, reason
 from . import schemes
 from .schemes import Breakdown, PoleForm, Steps
 
@@ -38,7 +40,8 @@ class Iteration(Report):
         weights: <psi|P|psi> of each state.
         residuals: |H psi - E psi| of each state, with what leaves the end of a truncated chain.
         history: the levels after each step, shape (steps, d).
-        converged: whether ``matrix`` solves the decoupling equation of the whole H.
+        converged: whether ``matrix`` solves the decoupling equation of the whole H, and its levels
+            are those of H, to the accuracy asked.
         method: the name of the iteration.
         notes: why it did not converge.
     """
@@ -85,7 +88,8 @@ def iterate(
         start: one energy, or one for each branch, from the lowest up; by default the levels of PHP.
             ``"lee_suzuki"`` and ``"extended_krenciglowa_kuo"`` expand Q about a single energy, by
             default the mean of those levels.
-        tol: the residual to reach, relative to the width of the spectrum.
+        tol: the error of a level, relative to the distance to the next one; and the residual,
+            relative to the width of the spectrum or to 100 times what P sees of it, if less.
         max_iterations: the most steps to take.
 
     Returns:
@@ -101,17 +105,25 @@ def iterate(
     chain, _ = split_tangent(chain)
     scheme = _SCHEMES[one_of(method, tuple(_SCHEMES), "method")]
     most = whole_number(max_iterations, "max_iterations", 1)
-    form, unit = _pole_form(chain, positive(tol, "tol")), float(chain.scale)
+    tol, unit = positive(tol, "tol"), float(chain.scale)
+    form, limit = _pole_form(chain, tol)
+
+    def solved(candidate: _Checked) -> bool:
+        return bool(nearest_levels(chain, candidate.levels * unit, tol).found.all())
+
     with np.errstate(all="ignore"):
-        last, history, fault = _run(form, scheme(form, _start(form, start, method, unit)), most)
+        steps = scheme(form, _start(form, start, method, unit))
+        last, history, fault = _run(form, steps, most, limit, solved)
     residuals = last.residuals
     if not chain.exhausted:
         leaving = np.einsum(
             "kij,jk->ki", chi_residuals(chain, last.levels * unit).right, last.amplitudes
         )
         residuals = np.hypot(residuals, np.linalg.norm(leaving / unit, axis=1))
-        if fault is None and not residuals.max() <= 2 * form.resolution:
+        if fault is None and not residuals.max() <= 2 * limit:
             fault = "it solves the truncated chain, but not H; allow a greater depth"
+    if fault is None and not (verdict := judge(chain, last.levels * unit, tol)).converged.all():
+        fault = reason(chain, verdict.deep.all())
     notes = () if fault is None else (f"the {method} iteration has not converged: {fault}",)
     for note in notes:
         warn(note, ConvergenceWarning)
@@ -120,17 +132,19 @@ def iterate(
     return Iteration(*shown, fault is None, method, notes)
 
 
-def _pole_form(chain: BlockChain, tol: float) -> PoleForm:
-    """The pole form in double precision and in units of the chain's scale."""
+def _pole_form(chain: BlockChain, tol: float) -> tuple[PoleForm, float]:
+    """The pole form in double precision, and the residual to reach, in units of chain.scale."""
     poles, dtype = poles_of(chain), chain.diagonal.dtype
     PHP, energies, vertices = (
         np.asarray(part, np.result_type(part.dtype, np.float64)) / float(chain.scale)
         for part in (poles.PHP, poles.energies, poles.vertices)
     )
-    spread = np.ptp(np.concatenate([np.linalg.eigvalsh(PHP), energies]))
-    width = max(spread, 2 * np.linalg.norm(vertices, axis=0).max())
+    bare, coupling = np.linalg.eigvalsh(PHP), 2 * np.linalg.norm(vertices, axis=0).max()
+    width = max(np.ptp(np.concatenate([bare, energies])), coupling)
+    # A few huge elements widen the spectrum, and must not loosen the tolerance.
+    width = min(width, 100 * max(np.ptp(bare), coupling))
     limit = float(Scales(1.0, width).residual_limit(tol, dtype))
-    return PoleForm(PHP, energies, vertices, epsilon(float), limit / 2)
+    return PoleForm(PHP, energies, vertices, epsilon(float), 32 * epsilon(dtype)), limit / 2
 
 
 def _start(form: PoleForm, start: Any, method: str, unit: float) -> np.ndarray:
@@ -167,8 +181,13 @@ def _check(form: PoleForm, matrix: np.ndarray, levels: np.ndarray) -> _Checked:
     return _Checked(matrix, np.sort(levels), amplitudes, residuals)
 
 
-def _run(form: PoleForm, steps: Steps, most: int) -> tuple[_Checked, np.ndarray, str | None]:
-    """The last finite step, the history, and what went wrong if anything did."""
+def _run(
+    form: PoleForm, steps: Steps, most: int, limit: float, solved: Callable[[_Checked], bool]
+) -> tuple[_Checked, np.ndarray, str | None]:
+    """The last finite step, the history, and what went wrong if anything did.
+
+    It ends when the residuals are within ``limit``, and ``solved`` accepts the levels.
+    """
     last, history = _check(form, form.PHP, np.linalg.eigvalsh(form.PHP)), []
     fault: str | None = (
         f"it was still moving after {most} steps; try more, another start or another method"
@@ -178,10 +197,11 @@ def _run(form: PoleForm, steps: Steps, most: int) -> tuple[_Checked, np.ndarray,
             before, last = last, _check(form, matrix, levels)
             history.append(levels)
             independent = np.linalg.svdvals(last.amplitudes)[-1] > form.tiny**0.5
-            if independent and last.residuals.max() <= form.resolution:
-                fault = None
-                break
-            if len(history) > 1 and abs(matrix - before.matrix).max() <= 8 * form.tiny:
+            if independent and last.residuals.max() <= limit:
+                if solved(last):
+                    fault = None
+                    break
+            elif len(history) > 1 and abs(matrix - before.matrix).max() <= 8 * form.tiny:
                 raise Breakdown(
                     "it stopped at a pole of Q, or at states whose projections on the model space "
                     "are dependent, and so solves no decoupling equation; try another start"

@@ -1,63 +1,21 @@
 """Finding a level as the zero of g_k in an interval (Section VI A)."""
 
-import dataclasses
-import functools
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from ..arrays import Array, epsilon, is_traced, numeric, positive, warn, whole_number
-from ..boxes.batching import in_chunks
+from ..arrays import Array, frozen, is_traced, namespace, numeric, positive, warn, whole_number
 from ..boxes.dispatch import stable_source
-from ..chain.block_chain import BlockChain, require_chain
+from ..chain.block_chain import BlockChain, split_tangent
 from ..errors import ConvergenceWarning, InputError
-from ..report import Report, Table, cells
-from .minimizers import Point, Problem, newton, parabolic, with_optax
-from .scan import branches_at
+from .accuracy import Verdict, judge, reason
+from .minimizers import Problem
+from .root import Root, root_of
+from .search import Search, default_repeats, minimise
 
-_REPEATS = {"parabolic": 100, "newton": 120, "lbfgs": 100, "adam": 800}
-_OPTAX_REPEATS = 2000
 _EVALUATIONS = 100  # of g_k in a typical search, which decides whether the poles are worth finding
-_INTERVALS_AT_ONCE = 32  # intervals searched together all take as many repeats as the slowest
 _FAILURES_NAMED = 3
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Root(Report):
-    """Where g_k is least. Each field has the shape of the batch of intervals.
-
-    Attributes:
-        energy: the result of the last repeat.
-        history: one energy a repeat, along an extra last axis. In a batch or under ``jit``, a
-            search that ended early is padded with its last value.
-        converged: whether ``energy`` is a level: F_k = E within the tolerance, and not at a pole.
-        g: g_k at ``energy``.
-    """
-
-    energy: Array
-    history: Array
-    converged: Array
-    g: Array
-
-    def _table(self) -> Table:
-        columns = {
-            "energy": cells(self.energy, ".15g"),
-            "g": cells(self.g, ".2e"),
-            "converged": cells(self.converged),
-        }
-        count = np.shape(self.history)[-1]
-        return Table(f"Root after {count} repeat{'' if count == 1 else 's'}", columns)
-
-
-class _Search(NamedTuple):
-    point: Point
-    history: jax.Array
-    repeats: Array
-    finished: Array
 
 
 def minimize_g(
@@ -72,8 +30,9 @@ def minimize_g(
 ) -> Root:
     """Minimise g_k = ((F_k - E) / f0)^2 + F'_k^2, Eq. (VI.15), on intervals of one level each.
 
-    The search is local: a level with little weight in P needs a narrow interval, and `solve` needs
-    none. The energy is differentiable in the chain.
+    The search is local: a level with little weight in P needs a narrow interval, which
+    `find_levels` chooses by itself. The energy has a first derivative with respect to H, which is
+    NaN if the search did not end at a level of the chain.
 
     Args:
         chain: from `tridiagonalize`.
@@ -83,8 +42,8 @@ def minimize_g(
         method: ``"parabolic"`` (the paper's scheme), ``"newton"``, ``"lbfgs"``, ``"adam"``, or an
             optax optimiser, whose parameter is the energy.
         f0: the energy that makes F_k - E dimensionless.
-        tol: converged means |F_k - E| <= tol (b - a), give or take rounding, and |F'_k| < 1/2.
-            The parabolic scheme and Newton's go on until rounding stops them.
+        tol: the error that ``converged`` allows, relative to the distance to the next level, or to
+            b - a if that is less. The search itself goes on until rounding stops it.
         repeats: the most repeats to do. The default suits the method.
 
     Returns:
@@ -96,38 +55,26 @@ def minimize_g(
         >>> print(f"{qj.minimize_g(chain, (0, 1), 0).energy:.10f}")
         0.3655501520
     """
-    precision = require_chain(chain).scale.dtype
-    a, b, branch = _batch(interval, branch, chain.dimension, precision)
-    default = _default_repeats(method)
+    fixed = frozen(split_tangent(chain)[0])
+    precision = fixed.scale.dtype
+    a, b, branch = _batch(frozen(interval), branch, fixed.dimension, precision)
+    default = default_repeats(method)
     repeats = default if repeats is None else whole_number(repeats, "repeats", 1)
-    f0, tol = positive(f0, "f0"), positive(tol, "tol")
-    shape = a.shape
-    a, b, branch = a.ravel(), b.ravel(), branch.ravel()
-    settings = jnp.asarray(f0, precision), jnp.asarray(tol, precision)
-    problem = Problem(stable_source(chain, _EVALUATIONS), chain.scale, *settings, a, b, branch)
-    search, converged = _minimize(problem, method, repeats, chain.dimension)
-    energy = search.point.energy
-    if is_traced(chain):
-        energy = _level(chain, energy, jnp.asarray(branch))
-    history = search.history
-    if not is_traced(search):
-        search, converged = jax.device_get((search, converged))
-        history = jax.device_put(search.history[:, : search.repeats.max(initial=1)])
-        if not converged.all():
-            warn(_complaint(problem, search, converged), ConvergenceWarning)
-    fields = energy, history, converged, search.point.g
-    return Root(*(jnp.reshape(x, shape + x.shape[1:]) for x in fields))
-
-
-def _default_repeats(method: Any) -> int:
-    if isinstance(method, str) and method in _REPEATS:
-        return _REPEATS[method]
-    if all(callable(getattr(method, name, None)) for name in ("init", "update")):
-        return _OPTAX_REPEATS
-    raise InputError(
-        f"method must be one of {', '.join(map(repr, _REPEATS))} or an optax optimiser "
-        f"such as optax.adam(0.01), not {method!r}"
-    )
+    f0, tol = frozen((positive(f0, "f0"), positive(tol, "tol")))
+    shape, xp = a.shape, namespace(fixed, a, b, branch, f0)
+    a, b, branch = (xp.asarray(x).ravel() for x in (a, b, branch))
+    scale, f0 = (xp.full(a.shape, xp.asarray(x), precision) for x in (fixed.scale, f0))
+    batch = Problem(stable_source(fixed, _EVALUATIONS), scale, f0, a, b, branch)
+    search = minimise(batch, method, repeats)
+    verdict = judge(fixed, search.point.energy, tol, b - a)
+    # `_batch` cannot check traced input, so an invalid search is marked as not converged.
+    valid = (a < b) & (branch >= 0) & (branch < fixed.dimension)
+    verdict = verdict._replace(found=verdict.found & valid)
+    notes: tuple[str, ...] = ()
+    if not is_traced(verdict) and not verdict.converged.all():
+        notes = (_complaint(fixed, batch, search, verdict),)
+        warn(notes[0], ConvergenceWarning)
+    return root_of(chain, search, branch, verdict, shape, notes)
 
 
 def _batch(interval: Any, branch: Any, dimension: int, precision: np.dtype) -> tuple[Array, ...]:
@@ -170,74 +117,14 @@ def _batch(interval: Any, branch: Any, dimension: int, precision: np.dtype) -> t
     return a, b, branch
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
-def _minimize(batch: Problem, method: Any, repeats: int, dimension: int) -> tuple[_Search, Array]:
-    batch = lax.stop_gradient(batch)
-
-    def one(row: Array) -> tuple[_Search, Array]:
-        problem = batch._replace(a=batch.a[row], b=batch.b[row], branch=batch.branch[row])
-        search = _search(problem, method, repeats)
-        # `_batch` cannot check traced input, so an invalid search is marked as not converged.
-        valid = (problem.a < problem.b) & (problem.branch >= 0) & (problem.branch < dimension)
-        return search, valid & _is_level(problem, search.point, problem.tol)
-
-    return in_chunks(jax.vmap(one), jnp.arange(len(batch.a)), _INTERVALS_AT_ONCE)
-
-
-def _is_level(problem: Problem, point: Point, tol: Array | float) -> Array:
-    """F = E holds at poles too, but there F' is 2 and not 0."""
-    rounding = 8 * epsilon(point.F.dtype) * problem.scale
-    close = jnp.abs(point.F - point.energy) <= tol * (problem.b - problem.a) + rounding
-    return close & (jnp.abs(point.dF) < 0.5)
-
-
-def _search(problem: Problem, method: Any, repeats: int) -> _Search:
-    scheme = {"parabolic": parabolic, "newton": newton}.get(method)
-    start, repeat = scheme(problem) if scheme else with_optax(problem, method)
-
-    def advance(carry: tuple[Any, _Search]) -> tuple[Any, _Search]:
-        state, (last, history, count, _) = carry
-        state, point, done = repeat(state)
-        # Once F = E to rounding, a repeat that does not lower g is dropped, and ends the search.
-        futile = _is_level(problem, last, 0) & ~(point.g < last.g)
-        point = jax.tree.map(functools.partial(jnp.where, futile), last, point)
-        return state, _Search(
-            point, history.at[count].set(point.energy), count + ~futile, done | futile
-        )
-
-    def unfinished(carry: tuple[Any, _Search]) -> Array:
-        return ~carry[1].finished & (carry[1].repeats < repeats)
-
-    far = jnp.full_like(problem.a, jnp.inf)
-    history = jnp.zeros(repeats, far.dtype)
-    blank = _Search(Point(problem.a, far, far, far), history, jnp.int32(0), jnp.bool_(False))
-    _, search = lax.while_loop(unfinished, advance, (start, blank))
-    done = jnp.arange(repeats) < search.repeats
-    return search._replace(history=jnp.where(done, search.history, search.point.energy))
-
-
-@jax.custom_jvp
-def _level(chain: BlockChain, energies: Array, branches: Array) -> Array:
-    """The energies, with the derivative that F_k(E) = E and F'_k = 0 imply."""
-    return energies
-
-
-@_level.defjvp
-def _level_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    chain, energies, branches = primals
-    energies = _level(*primals)
-
-    def values(chain: BlockChain) -> Array:
-        return jax.vmap(lambda e, k: branches_at(chain, e)[0][k])(energies, branches)
-
-    return energies, jax.jvp(values, (chain,), tangents[:1])[1]
-
-
-def _complaint(problem: Problem, search: _Search, converged: Array) -> str:
+def _complaint(chain: BlockChain, problem: Problem, search: Search, verdict: Verdict) -> str:
     def cause(row: int) -> str:
         a, b = problem.a[row], problem.b[row]
         energy, F, dF, g = (field[row] for field in search.point)
         place = f"branch {problem.branch[row]} on [{a:.10g}, {b:.10g}]"
+        if verdict.found[row]:
+            why = reason(chain, verdict.deep[row])
+            return f"{place} has a level of the chain at E = {energy:.10g}, but {why}"
         if abs(dF - 2) < 0.5 and abs(F - energy) <= 2 * (b - a):
             return (
                 f"{place} ended at a pole of the Q box, near E = {energy:.10g} (F' = {dF:.3g}); "
@@ -246,13 +133,14 @@ def _complaint(problem: Problem, search: _Search, converged: Array) -> str:
         if search.finished[row]:
             return (
                 f"{place} has a minimum that is no root (g = {g:.3g} at E = {energy:.10g}); "
-                "try another branch or interval, or qj.solve, which needs neither"
+                "try another branch or interval, or qj.find_levels, which needs neither"
             )
         return (
             f"{place} ran out of repeats after {search.repeats[row]}, with |F - E| = "
             f"{abs(F - energy):.3g}; raise repeats or narrow the interval"
         )
 
+    converged = verdict.converged
     failed = np.flatnonzero(~converged)
     where = f" on {len(failed)} of {len(converged)} intervals" if len(converged) > 1 else ""
     return f"minimize_g did not converge{where}: " + ". ".join(map(cause, failed[:_FAILURES_NAMED]))

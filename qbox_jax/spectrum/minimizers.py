@@ -1,4 +1,8 @@
-"""The schemes that minimise one g_k on one interval. Each gives a first state and a step."""
+"""The schemes that minimise g_k on a batch of intervals. Each gives a first state and a step.
+
+The parabolic scheme needs only values of g, and runs in NumPy or in JAX. The others take dg/dE
+from JAX, and are written for one interval.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, epsilon
+from ..arrays import Array, epsilon, namespace
+from ..boxes import lanes
 from ..boxes.pole_sum import Poles
 from ..chain.block_chain import BlockChain
 from .scan import branches_at, g_k
@@ -33,23 +38,57 @@ class Model(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """One branch on [a, b]. ``scale`` is the size of H."""
+    """A branch on [a, b]. In a batch, all but the source have shape (m,).
+
+    ``scale`` is the size of H.
+    """
 
     source: Poles | BlockChain
     scale: Array
     f0: Array
-    tol: Array
     a: Array
     b: Array
     branch: Array
 
+    def take(self, rows: Any) -> "Problem":
+        return Problem(self.source, *(field[rows] for field in self[1:]))
+
     def resolution(self, energy: Array) -> Array:
         """The smallest step that rounding leaves visible. It stays positive at E = 0."""
-        return epsilon(energy.dtype) * (jnp.abs(energy) + jnp.minimum(self.b - self.a, self.scale))
+        size = namespace(self, energy).minimum(self.b - self.a, self.scale)
+        return epsilon(energy.dtype) * (abs(energy) + size)
 
 
 Repeat = Callable[[Any], tuple[Any, Point, Array]]
 """From a state: the next state, the repeat's result, and whether to stop."""
+
+_EACH_ROW = Problem(None, 0, 0, 0, 0, 0)  # type: ignore[arg-type]
+
+
+def scheme(batch: Problem, method: Any) -> tuple[Any, Repeat]:
+    """The first state and the step of a method, for a batch."""
+    if method == "parabolic":
+        return parabolic(batch)
+
+    def of_row(problem: Problem, first: Model) -> tuple[Any, Repeat]:
+        return newton(problem, first) if method == "newton" else with_optax(problem, first, method)
+
+    firsts = jax.vmap(_start, (_EACH_ROW,))(batch)
+    start = jax.vmap(lambda *row: of_row(*row)[0], (_EACH_ROW, 0))(batch, firsts)
+    step = jax.vmap(lambda problem, first, x: of_row(problem, first)[1](x), (_EACH_ROW, 0, 0))
+    return start, lambda state: step(batch, firsts, state)
+
+
+def _points(batch: Problem, energies: Array) -> Point:
+    """Each branch of a batch at a row of energies."""
+    if namespace(batch, energies) is not np:
+        return jax.vmap(jax.vmap(_point, (None, 0)), (_EACH_ROW, 0))(batch, energies)
+    assert isinstance(batch.source, Poles)
+    places = np.arange(energies.size), np.repeat(batch.branch, energies.shape[1])
+    F, dF = (
+        x[places].reshape(energies.shape) for x in lanes.branches(batch.source, energies.ravel())
+    )
+    return Point(energies, F, dF, g_k(F, dF, energies, batch.f0[:, None]))
 
 
 @jax.jit
@@ -71,7 +110,7 @@ def _start(problem: Problem) -> Model:
     return jax.tree.map(lambda x: x[jnp.argmin(models.point.g)], models)
 
 
-def parabolic(problem: Problem) -> tuple[Any, Repeat]:
+def parabolic(batch: Problem) -> tuple[Any, Repeat]:
     """The five-point scheme of Section VI, steps (ii) to (v).
 
     Near a level sqrt(g) is proportional to |E - level|, so each pair of five equally spaced
@@ -81,26 +120,26 @@ def parabolic(problem: Problem) -> tuple[Any, Repeat]:
 
     The two neighbours of the best estimate bound the next interval, Eq. (VI.26).
     """
-    points_at = jax.vmap(lambda energy: _point(problem, energy))
-    i, j = np.triu_indices(5, 1)
+    xp, (i, j) = namespace(batch), np.triu_indices(5, 1)
+    rows = np.arange(len(batch.a))
 
     def repeat(interval: tuple[Array, Array]) -> tuple[Any, Point, Array]:
         a, b = interval
-        E = jnp.linspace(a, b, 5)
-        height = jnp.sqrt(points_at(E).g)
-        total = height[i] + height[j]
+        E = xp.linspace(a, b, 5, axis=1)
+        height = xp.sqrt(_points(batch, E).g)
+        total = height[:, i] + height[:, j]
         # The paper's E_ij, arranged so that rounding cannot move it out of [E_i, E_j].
-        u = jnp.sort(E[i] + (E[j] - E[i]) * (height[i] / jnp.where(total > 0, total, 1)))
-        points = points_at(u)
-        m = jnp.argmin(points.g)
-        edges = jnp.concatenate([a[None], u, b[None]])
-        a, b = edges[m], edges[m + 2]
-        return (a, b), jax.tree.map(lambda x: x[m], points), b - a <= 4 * problem.resolution(u[m])
+        u = xp.sort(E[:, i] + (E[:, j] - E[:, i]) * (height[:, i] / xp.where(total > 0, total, 1)))
+        points = _points(batch, u)
+        m = xp.argmin(points.g, axis=1)
+        edges = xp.hstack([a[:, None], u, b[:, None]])
+        a, b, best = edges[rows, m], edges[rows, m + 2], Point(*(x[rows, m] for x in points))
+        return (a, b), best, b - a <= 4 * batch.resolution(best.energy)
 
-    return (problem.a, problem.b), repeat
+    return (batch.a, batch.b), repeat
 
 
-def newton(problem: Problem) -> tuple[Any, Repeat]:
+def newton(problem: Problem, first: Model) -> tuple[Any, Repeat]:
     """Newton steps on g. Bisection replaces one that leaves the bracket or shrinks too slowly."""
 
     def repeat(state: tuple[Model, Array, Array, Array, Array]) -> tuple[Any, Point, Array]:
@@ -117,14 +156,14 @@ def newton(problem: Problem) -> tuple[Any, Repeat]:
         done = jnp.abs(step) <= 4 * problem.resolution(energy)
         return (model, low, high, jnp.abs(step), last), model.point, done
 
-    first, width = _start(problem), problem.b - problem.a
+    width = problem.b - problem.a
     spacing = width / (_STARTING_POINTS - 1)
     low = jnp.maximum(first.point.energy - spacing, problem.a)
     high = jnp.minimum(first.point.energy + spacing, problem.b)
     return (first, low, high, width, width), repeat
 
 
-def with_optax(problem: Problem, method: Any) -> tuple[Any, Repeat]:
+def with_optax(problem: Problem, first: Model, method: Any) -> tuple[Any, Repeat]:
     """Steps of ``"lbfgs"``, ``"adam"`` or an optax optimiser, clipped to the interval.
 
     A user's optimiser sees g(E) itself. Ours see x = (E - start) / (b - a) and a g of unit
@@ -132,7 +171,7 @@ def with_optax(problem: Problem, method: Any) -> tuple[Any, Repeat]:
     """
     import optax
 
-    first, width = _start(problem), problem.b - problem.a
+    width = problem.b - problem.a
     ours = isinstance(method, str)
     origin, unit = (first.point.energy, width) if ours else (0, 1)
     height = jnp.where(ours & (first.curvature > 0), first.curvature * unit**2, 1)
@@ -169,8 +208,7 @@ def with_optax(problem: Problem, method: Any) -> tuple[Any, Repeat]:
         x = jnp.clip(optax.apply_updates(x, jnp.where(jnp.isnan(step), 0, step)), low, high)
         model = model_at(x)
         point = model.point
-        # A margin, so that the energy is within the tolerance too, and not only F - E.
-        solved = jnp.abs(point.F - point.energy) <= 1e-3 * problem.tol * width
+        solved = jnp.abs(point.F - point.energy) <= problem.resolution(point.energy)
         blocked = ((x == low) & (model.slope > 0)) | ((x == high) & (model.slope < 0))
         flat = model.slope**2 <= epsilon(x.dtype) * point.g * model.curvature
         # A user's optimiser may rest on purpose, as in a warm-up.
