@@ -1,29 +1,62 @@
-"""A few vectors in the eigenbasis of a dense Hermitian matrix."""
+"""A few vectors in the eigenbasis of a Hermitian band matrix."""
 
 import numpy as np
 import scipy.linalg
 
+from .. import kernel
 
-def in_eigenbasis(matrix: np.ndarray, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+_NARROW_BAND = 20
+"""With so many times as many rows as its reach, a band is faster to reduce than a full matrix."""
+
+_Tridiagonal = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""The real diagonal, the real elements beside it, and the vectors in that basis."""
+
+
+def in_eigenbasis(
+    matrix: np.ndarray, block: np.ndarray, reach: int
+) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues, ascending, and ``states^H block``. Missing last rows of the block are zero.
 
-    These are the steps of LAPACK's ``syevd``, and as accurate. But the reflections act on the
-    block and not on all the states, which saves 40% of the time.
+    The matrix has no element further than ``reach`` from its diagonal. The steps are those of
+    LAPACK's ``syevd``, but the reflections act on the block and not on all the states.
     """
-    size, is_complex = len(matrix), matrix.dtype.kind == "c"
-    turned = np.zeros((size, block.shape[1]), matrix.dtype)
-    turned[: len(block)] = block
+    size = len(matrix)
+    vectors = np.zeros((size, block.shape[1]), matrix.dtype)
+    vectors[: len(block)] = block
     if size < 2:
-        return matrix.diagonal().real.copy(), turned
-    reduce, apply = scipy.linalg.get_lapack_funcs(
-        ("hetrd" if is_complex else "sytrd", "ormqr"), (matrix,)
-    )
-    copy = np.conjugate(matrix.T, order="F")
-    packed, diagonal, beside, factors, _ = reduce(copy, lower=1, lwork=32 * size, overwrite_a=1)
-    side = "C" if is_complex else "T"
-    turned[1:] = apply("L", side, packed[1:, :-1], factors, turned[1:], turned.shape[1])[0]
+        return matrix.diagonal().real.copy(), vectors
+    if size >= _NARROW_BAND * reach and (library := kernel.library()):
+        diagonal, beside, vectors = _from_band(library, matrix, vectors, reach)
+    else:
+        diagonal, beside, vectors = _from_full(matrix, vectors)
     values, states = scipy.linalg.eigh_tridiagonal(diagonal, beside, lapack_driver="stevd")
     # SciPy's own BLAS, whose threads are running. The states are real.
-    parts = turned.view(states.dtype)
+    parts = np.ascontiguousarray(vectors).view(states.dtype)
     overlaps = scipy.linalg.get_blas_funcs("gemm", (states,))(1, parts.T, states).T
-    return values, overlaps.view(matrix.dtype)
+    overlaps = overlaps.view(vectors.dtype).astype(matrix.dtype, copy=False)
+    return values.astype(matrix.real.dtype, copy=False), overlaps
+
+
+def _from_full(matrix: np.ndarray, vectors: np.ndarray) -> _Tridiagonal:
+    name, side = ("hetrd", "C") if matrix.dtype.kind == "c" else ("sytrd", "T")
+    reduce, apply = scipy.linalg.get_lapack_funcs((name, "ormqr"), (matrix,))
+    copy, room = np.conjugate(matrix.T, order="F"), 32 * len(matrix)
+    packed, diagonal, beside, factors, _ = reduce(copy, lower=1, lwork=room, overwrite_a=1)
+    vectors[1:] = apply("L", side, packed[1:, :-1], factors, vectors[1:], vectors.shape[1])[0]
+    return diagonal, beside, vectors
+
+
+def _from_band(
+    library: kernel.Library, matrix: np.ndarray, vectors: np.ndarray, reach: int
+) -> _Tridiagonal:
+    size, dtype = len(matrix), np.result_type(matrix.dtype, float)
+    band = np.zeros((size, reach + 1), dtype)
+    for distance in range(reach + 1):
+        band[: size - distance, distance] = matrix.diagonal(-distance)
+    unit = np.ldexp(1.0, np.frexp(abs(band).max())[1])
+    shape = 2 + vectors.shape[1], size
+    rows = library.call("band", shape, dtype, (band / unit, vectors.T.astype(dtype)))
+    below = rows[1, :-1]
+    # A phase for each state makes the matrix real.
+    phases = np.sign(np.cumprod(np.append(1, np.where(below == 0, 1, np.sign(below)))))
+    return unit * rows[0].real, unit * abs(below), (rows[2:] * phases.conj()).T

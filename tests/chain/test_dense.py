@@ -7,6 +7,7 @@ import scipy.sparse
 from matrices import random_hermitian, with_levels
 
 import qbox_jax as qj
+from qbox_jax import kernel
 from qbox_jax.chain.block_chain import dense_matrix, live_states
 from qbox_jax.chain.dense import DenseRun
 from qbox_jax.chain.eigenbasis import in_eigenbasis
@@ -106,7 +107,7 @@ def test_single_precision_stays_single():
 def test_vectors_in_the_eigenbasis(n, dtype):
     H = random_hermitian(70, 0, np.dtype(dtype).kind == "c").astype(dtype)
     matrix, block = H[:n, :n], H[: min(n, 3), -3:]
-    values, overlaps = in_eigenbasis(matrix, block)
+    values, overlaps = in_eigenbasis(matrix, block, 69)
     exact, states = np.linalg.eigh(matrix.astype(complex))
     tol = 1e3 * np.finfo(dtype).eps
     assert overlaps.dtype == dtype
@@ -114,4 +115,25 @@ def test_vectors_in_the_eigenbasis(n, dtype):
     expected = states[:3].conj().T @ block
     np.testing.assert_allclose(
         overlaps * overlaps[:, :1].conj(), expected * expected[:, :1].conj(), atol=tol
+    )
+
+
+@pytest.mark.skipif(kernel.library() is None, reason="the kernel is not in use")
+@pytest.mark.parametrize("dtype", [np.float64, np.complex64, np.complex128])
+@pytest.mark.parametrize("reach", [1, 2, 3, 9])
+@pytest.mark.parametrize("gaps", [False, True])
+def test_the_resolvent_of_a_narrow_band(reach, dtype, gaps):
+    H, (row, column) = random_hermitian(191, reach, dtype != np.float64), np.indices((191, 191))
+    kept = abs(row - column) <= reach
+    if gaps:  # it falls into parts, and has rows of zeros
+        kept &= (row // 50 == column // 50) & (row % 7 > 0) & (column % 7 > 0)
+    unit = 1e-150 if dtype == np.float64 else 1
+    matrix, block = (H * kept).astype(dtype), H[:, :3].astype(dtype)
+    values, overlaps = in_eigenbasis(unit * matrix, block, reach)
+    tol = 100 * np.finfo(dtype).eps
+    assert overlaps.dtype == dtype
+    np.testing.assert_allclose(values / unit, np.linalg.eigvalsh(matrix.astype(complex)), atol=tol)
+    expected = block.conj().T @ np.linalg.solve(0.3j * np.eye(191) - matrix, block)
+    np.testing.assert_allclose(
+        overlaps.conj().T / (0.3j - values / unit) @ overlaps, expected, atol=tol
     )
