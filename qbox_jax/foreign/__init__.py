@@ -1,23 +1,23 @@
 """Operators of QuTiP, QuSpin, scqubits, OpenFermion and Qiskit. None of them is a dependency."""
 
-from collections.abc import Callable
+import importlib
 from typing import Any
 
 from ..errors import InputError
 from ..operators.objects import classes_of
-from . import stored, symbolic
 
-_CONVERTERS: dict[str, Callable[[Any, int], Any]] = {
-    "qutip.Qobj": stored.of_qobj,
-    "quspin.hamiltonian": stored.of_quspin,
-    "scqubits.QuantumSystem": stored.of_circuit_element,
-    "scqubits.HilbertSpace": symbolic.of_hilbert_space,
-    "openfermion.QubitOperator": symbolic.of_qubit_operator,
-    "openfermion.FermionOperator": symbolic.of_fermion_operator,
-    "openfermion.PolynomialTensor": symbolic.of_tensors,
-    "qiskit.SparsePauliOp": symbolic.of_sparse_pauli_op,
-    "qiskit.Pauli": symbolic.of_pauli,
-    "qiskit.SparseObservable": symbolic.of_sparse_observable,
+# By name, so that a plain matrix does not load the many-body operators.
+_CONVERTERS = {
+    "qutip.Qobj": "stored.of_qobj",
+    "quspin.hamiltonian": "stored.of_quspin",
+    "scqubits.QuantumSystem": "stored.of_circuit_element",
+    "scqubits.HilbertSpace": "symbolic.of_hilbert_space",
+    "openfermion.QubitOperator": "symbolic.of_qubit_operator",
+    "openfermion.FermionOperator": "symbolic.of_fermion_operator",
+    "openfermion.PolynomialTensor": "symbolic.of_tensors",
+    "qiskit.SparsePauliOp": "symbolic.of_sparse_pauli_op",
+    "qiskit.Pauli": "symbolic.of_pauli",
+    "qiskit.SparseObservable": "symbolic.of_sparse_observable",
 }
 _UNFINISHED = {
     "qutip.QobjEvo": "it depends on time: give its value at one time, H(t)",
@@ -35,7 +35,9 @@ def native(given: Any, name: str = "H", size: int = 0) -> Any:
             if kind in _UNFINISHED:
                 raise InputError(_UNFINISHED[kind])
             if kind in _CONVERTERS:
-                return _CONVERTERS[kind](given, size)
+                module, function = _CONVERTERS[kind].split(".")
+                convert = getattr(importlib.import_module(f".{module}", __name__), function)
+                return convert(given, size)
         except InputError as error:
             raise type(error)(f"{name}, a {classes_of(given)[0]}: {error}") from None
     return given

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax.experimental import sparse
 from jax.sharding import Mesh
 
 from ..arrays import Array, epsilon, floating, hermitian_part, is_traced, not_finite, warn
@@ -15,26 +14,22 @@ from ..devices import current_device
 from ..errors import InputError, InputWarning
 from ..io.hermitian import surely_hermitian
 from ..sizes import HOST_DENSE_ROWS, HOST_ROWS
-from .linear import is_linear_operator, linear_operator
 from .objects import classes_of, dense
 from .operator import HostOperator, Operator
 from .sharded import shard_matrix, shard_operator
 from .shards import is_remote
-from .sparse import compressed_operator, padded_operator, with_known_pattern
+from .sparse import compressed_operator, host_product, padded_operator
+
+_KERNEL_TERMS = 40_000
+"""SciPy finishes a smaller sparse product in about the time that it takes to call the kernel."""
 
 
 @jax.tree_util.register_pytree_node_class
 class MatrixOperator(Operator):
-    """A dense or sparse JAX matrix."""
+    """A dense JAX matrix."""
 
-    def diagonal(self) -> Array | None:
-        matrix = self.params.to_bcoo() if isinstance(self.params, sparse.BCSR) else self.params
-        if not isinstance(matrix, sparse.JAXSparse):
-            return matrix.diagonal()
-        if not isinstance(matrix, sparse.BCOO) or matrix.n_sparse != 2:
-            return None
-        rows, columns = matrix.indices.T
-        return jax.ops.segment_sum(matrix.data * (rows == columns), rows, self.size)
+    def diagonal(self) -> Array:
+        return self.params.diagonal()
 
 
 def as_operator(
@@ -77,14 +72,17 @@ def check_hamiltonian(matrix: Any, hermitian: bool = True) -> Any:
         return Operator(_matmul, _side(matrix.shape), matrix, floating(matrix.dtype))
     if isinstance(matrix, Operator):
         return matrix._checked(hermitian)
-    if is_linear_operator(matrix):
+    if hasattr(matrix, "shape") and hasattr(matrix, "matvec"):
+        from .linear import linear_operator  # SciPy's solvers are slow to load
+
         return linear_operator(matrix, _side(matrix.shape))
-    if isinstance(matrix, sparse.JAXSparse):
-        size = _side(matrix.shape)
+    if "jax.JAXSparse" in classes_of(matrix):
+        from . import jax_sparse
+
+        _side(matrix.shape)
         if is_traced(matrix):
-            padded = with_known_pattern(matrix)
-            return padded or MatrixOperator(_matmul, size, matrix, floating(matrix.dtype))
-        matrix = _to_scipy(matrix)
+            return jax_sparse.traced_operator(matrix)
+        matrix = jax_sparse.to_scipy(matrix)
     is_sparse = scipy.sparse.issparse(matrix)
     if not is_sparse:
         matrix = dense(matrix, "H" if hermitian else "the operator", _advice(matrix))
@@ -131,7 +129,11 @@ class HostProduct:
         self.matrix = matrix
 
     def __call__(self, _: None, block: Array) -> Array:
-        return self.matrix @ block
+        matrix = self.matrix
+        is_csr = getattr(matrix, "format", None) == "csr"
+        if is_csr and matrix.nnz * block.shape[1] >= _KERNEL_TERMS:
+            return host_product(matrix.data, matrix.indices, matrix.indptr, np.asarray(block))
+        return matrix @ block
 
 
 def on_host(matrix: Any) -> HostOperator:
@@ -145,24 +147,6 @@ def _side(shape: tuple[int, ...]) -> int:
     if shape[0] == 0:
         raise InputError("H is empty: it has shape (0, 0)")
     return int(shape[0])
-
-
-def _to_scipy(matrix: Any) -> scipy.sparse.sparray:
-    if getattr(matrix, "n_batch", 0) or getattr(matrix, "n_dense", 0):
-        with jax.core.eval_context():
-            matrix = matrix.to_bcoo() if isinstance(matrix, sparse.BCSR) else matrix
-            matrix = matrix.update_layout(n_batch=0, n_dense=0)
-    values = np.asarray(matrix.data)
-    if isinstance(matrix, sparse.BCOO | sparse.COO):
-        if isinstance(matrix, sparse.BCOO):
-            rows, columns = np.asarray(matrix.indices).T
-        else:
-            rows, columns = np.asarray((matrix.row, matrix.col))
-        stored = np.maximum(rows, columns) < matrix.shape[0]  # JAX pads with indices out of range
-        entries = (values[stored], (rows[stored], columns[stored]))
-        return scipy.sparse.coo_array(entries, shape=matrix.shape)
-    layout = scipy.sparse.csc_array if isinstance(matrix, sparse.CSC) else scipy.sparse.csr_array
-    return layout((values, np.asarray(matrix.indices), np.asarray(matrix.indptr)), matrix.shape)
 
 
 def _finite_rows(matrix: Any, dtype: np.dtype) -> scipy.sparse.csr_array:

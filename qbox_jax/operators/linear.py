@@ -11,10 +11,6 @@ from ..errors import InputError
 from .operator import HostOperator
 
 
-def is_linear_operator(given: Any) -> bool:
-    return hasattr(given, "shape") and hasattr(given, "matvec")
-
-
 def linear_operator(given: Any, size: int) -> HostOperator:
     linear = aslinearoperator(given)
     dtype = np.dtype(float if linear.dtype is None else linear.dtype)

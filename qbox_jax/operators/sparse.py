@@ -12,27 +12,35 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import lax
-from jax.experimental import sparse
 
-from ..arrays import Array, floating, is_traced, on_device
-from ..sizes import FUSED_SLOTS, OVERFLOW_COST, PADDING_FACTOR, SPARSE_LANES
+from .. import kernel
+from ..arrays import Array, is_traced, on_device
+from ..sizes import FUSED_SLOTS, OVERFLOW_COST, PADDING_FACTOR
 from .operator import Operator
 
 
 @jax.tree_util.register_pytree_node_class
 class CompressedOperator(Operator):
-    """Compressed rows. On a CPU, SciPy and XLA read the same memory."""
+    """Compressed rows. On a CPU, the kernel, SciPy and XLA read the same memory."""
+
+    @property
+    def _any_width(self) -> bool:
+        return _on_one_cpu(self)
 
     def _multiply(self, block: Array) -> Array:
-        if block.shape[1] >= SPARSE_LANES or is_traced(self, block) or not _on_one_cpu(self, block):
+        if is_traced(self, block) or not _on_one_cpu(self, block):
             return super()._multiply(block)
-        product = compressed_rows(tuple(map(np.asarray, self.params)), np.asarray(block))
-        return product if isinstance(block, np.ndarray) else jax.device_put(product)
+        product = host_product(*map(np.asarray, (*self.params, block)))
+        if isinstance(block, np.ndarray):
+            return product
+        return jax.device_put(product, block.sharding if block.committed else None)
 
 
 def compressed_operator(matrix: scipy.sparse.csr_array) -> Operator:
-    params = (jnp.array(matrix.data), jnp.array(matrix.indices), jnp.array(matrix.indptr))
-    return CompressedOperator(compressed_rows, matrix.shape[0], params, matrix.dtype)
+    """It holds a copy: a chain may grow later, and must not see the caller's changes."""
+    arrays = matrix.data, matrix.indices, matrix.indptr
+    params = tuple(on_device(kernel.aligned_copy(array)) for array in arrays)
+    return CompressedOperator(_traced_product, matrix.shape[0], params, matrix.dtype)
 
 
 def _on_one_cpu(*trees: Any) -> bool:
@@ -40,15 +48,20 @@ def _on_one_cpu(*trees: Any) -> bool:
     return all([device.platform for device in x.devices()] == ["cpu"] for x in arrays)
 
 
-def compressed_rows(params: Any, block: Array) -> Array:
-    """The product with a square CSR matrix. Entries after the last row are padding."""
-    values, columns, starts = params
-    size, width = block.shape
-    if isinstance(block, np.ndarray):
-        product = scipy.sparse.csr_array(params, (size, size)) @ block
+def host_product(
+    values: np.ndarray, columns: np.ndarray, starts: np.ndarray, block: np.ndarray
+) -> np.ndarray:
+    """A square CSR matrix times a block (n, k): in the kernel, or without one in SciPy."""
+    if (library := kernel.library()) is None or values.dtype != block.dtype:
+        product = scipy.sparse.csr_array((values, columns, starts), (len(block),) * 2) @ block
         return product.astype(block.dtype, copy=False)
-    matrix = sparse.BCSR((values.astype(block.dtype), columns, starts), shape=(size, size))
-    return (matrix @ jnp.pad(block, ((0, 0), (0, -width % SPARSE_LANES))))[:, :width]
+    return library.call("sparse", block.shape, block.dtype, (block, values, columns, starts))
+
+
+def _traced_product(params: Any, block: Array) -> Array:
+    from .jax_sparse import compressed_product
+
+    return compressed_product(params, block)
 
 
 class Overflow(NamedTuple):
@@ -112,7 +125,7 @@ def padded_product(matrix: PaddedRows, block: Array) -> Array:
     """Each row gathers its terms. Only the overflow is scattered."""
 
     def terms(values: Array, columns: Array) -> Array:
-        return values.astype(block.dtype)[:, None] * _rows_of(block, columns)
+        return values.astype(block.dtype)[:, None] * rows_of(block, columns)
 
     # Reverse mode gathers again, rather than keeping a copy of the block for every slot.
     @functools.partial(jax.checkpoint, prevent_cse=False)
@@ -134,7 +147,7 @@ def padded_product(matrix: PaddedRows, block: Array) -> Array:
     return total + _row_sums(terms(rest.values, rest.columns), rest.rows, size)
 
 
-def _rows_of(array: Array, index: Array) -> Array:
+def rows_of(array: Array, index: Array) -> Array:
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -156,32 +169,8 @@ class PaddedOperator(Operator):
 
 
 def padded_operator(matrix: scipy.sparse.csr_array) -> Operator:
-    return PaddedOperator(padded_product, matrix.shape[0], _padded(matrix), matrix.dtype)
+    return PaddedOperator(padded_product, matrix.shape[0], padded_rows(matrix), matrix.dtype)
 
 
-def _padded(matrix: scipy.sparse.csr_array) -> PaddedRows:
+def padded_rows(matrix: scipy.sparse.csr_array) -> PaddedRows:
     return jax.tree.map(on_device, pad_rows(matrix, matrix.indptr, *padded_shape(matrix.indptr)))
-
-
-def with_known_pattern(matrix: Any) -> Operator | None:
-    """Padded rows for a BCOO or BCSR matrix of which only the values are traced; else None."""
-    if not isinstance(matrix, sparse.BCOO | sparse.BCSR) or matrix.n_batch or matrix.n_dense:
-        return None
-    size = matrix.shape[0]
-    if is_traced(matrix.indices, getattr(matrix, "indptr", None)):
-        return None
-    columns = np.asarray(matrix.indices)
-    if isinstance(matrix, sparse.BCSR):
-        starts, order = np.asarray(matrix.indptr), np.arange(len(columns))
-    else:
-        rows, columns = columns.T
-        order = np.flatnonzero(np.maximum(rows, columns) < size)  # JAX pads with larger indices
-        order = order[np.argsort(rows[order], kind="stable")]
-        starts = np.searchsorted(rows[order], np.arange(size + 1))
-    # Lay out the numbers of the entries, from 1, so that the padding picks a leading zero.
-    numbers = _padded(scipy.sparse.csr_array((order + 1, columns[order], starts), matrix.shape))
-    dtype = floating(matrix.dtype)
-    values, rest = jnp.pad(matrix.data.astype(dtype), (1, 0)), numbers.overflow
-    rest = None if rest is None else rest._replace(values=_rows_of(values, rest.values))
-    params = PaddedRows(_rows_of(values, numbers.values), numbers.columns, rest)
-    return PaddedOperator(padded_product, size, params, dtype)

@@ -1,4 +1,4 @@
-"""Padded rows, the form of a sparse H on an accelerator and under jit, against dense matrices."""
+"""The compressed and the padded rows of a sparse H, against dense matrices."""
 
 import jax
 import numpy as np
@@ -9,8 +9,9 @@ from matrices import exact_effective, random_hermitian, ring_laplacian
 from numpy.testing import assert_allclose
 
 import qbox_jax as qj
+from qbox_jax import kernel
 from qbox_jax.operators.convert import as_operator
-from qbox_jax.operators.sparse import CompressedOperator, PaddedOperator
+from qbox_jax.operators.sparse import CompressedOperator, PaddedOperator, compressed_operator
 from qbox_jax.sizes import HOST_ROWS
 
 N = 40
@@ -39,6 +40,40 @@ def assert_acts_as(operator, matrix):
 def test_product_and_diagonal(name):
     matrix = scipy.sparse.csr_array(MATRICES[name])
     assert_acts_as(as_operator(matrix, host=False, hermitian=False), MATRICES[name])
+
+
+@pytest.mark.parametrize("in_kernel", [True, False])
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
+def test_compressed_rows_times_any_block(dtype, index, in_kernel, monkeypatch):
+    if not in_kernel:
+        monkeypatch.setattr(kernel, "library", lambda: None)
+    monkeypatch.setattr("qbox_jax.operators.operator._apply", None)  # nothing is compiled
+    rng = np.random.default_rng(0)
+    # Some rows are empty, and in others the columns are unsorted and repeated.
+    starts = np.append(0, rng.integers(40, size=1100).cumsum())
+    values = rng.normal(size=(starts[-1], 2)) @ [1, 1j if np.dtype(dtype).kind == "c" else 0]
+    matrix = scipy.sparse.csr_array(
+        (values.astype(dtype), rng.integers(1100, size=len(values)), starts), (1100, 1100)
+    )
+    matrix.indices, matrix.indptr = matrix.indices.astype(index), matrix.indptr.astype(index)
+    operator, dense = compressed_operator(matrix), matrix.toarray()
+    matrix.data[:] = 0  # the operator has its own copy
+    vectors = rng.normal(size=(1100, 70, 2)) @ [1, 1j]
+    own = (vectors if np.dtype(dtype).kind == "c" else vectors.real).astype(dtype)
+    blocks = [own[:, :width] for width in (*range(10), 21, 70)]
+    blocks += np.asfortranarray(own[:, :3]), jax.device_put(own[:, :4]), vectors[:, :2]
+    for block in blocks:
+        product = operator @ block
+        assert isinstance(product, np.ndarray) == isinstance(block, np.ndarray)
+        assert product.dtype == block.dtype
+        assert_allclose(product, dense @ np.asarray(block), atol=200 * np.finfo(dtype).eps)
+
+
+def test_compressed_rows_under_jit():
+    operator = compressed_operator(scipy.sparse.csr_array(MATRICES["banded"]))
+    product = jax.jit(lambda H, block: H @ block)(operator, FULL.real[:, :3])
+    assert_allclose(product, MATRICES["banded"] @ FULL.real[:, :3], atol=1e-14)
 
 
 def test_repeated_and_unsorted_entries_add_up():
