@@ -6,25 +6,24 @@ import scipy.linalg
 from .. import kernel
 
 _NARROW_BAND = 20
-"""With so many times as many rows as its reach, a band is faster to reduce than a full matrix."""
+"""A matrix of so many rows for each subdiagonal is faster to reduce as a band."""
 
 _Tridiagonal = tuple[np.ndarray, np.ndarray, np.ndarray]
 """The real diagonal, the real elements beside it, and the vectors in that basis."""
 
 
-def in_eigenbasis(
-    matrix: np.ndarray, block: np.ndarray, reach: int
-) -> tuple[np.ndarray, np.ndarray]:
+def in_eigenbasis(matrix: np.ndarray, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues, ascending, and ``states^H block``. Missing last rows of the block are zero.
 
-    The matrix has no element further than ``reach`` from its diagonal. The steps are those of
-    LAPACK's ``syevd``, but the reflections act on the block and not on all the states.
+    The steps are those of LAPACK's ``syevd``, but a narrow band stays one, and the reflections act
+    on the block and not on all the states.
     """
     size = len(matrix)
     vectors = np.zeros((size, block.shape[1]), matrix.dtype)
     vectors[: len(block)] = block
     if size < 2:
         return matrix.diagonal().real.copy(), vectors
+    reach = max(*scipy.linalg.bandwidth(matrix), 1)
     if size >= _NARROW_BAND * reach and (library := kernel.library()):
         diagonal, beside, vectors = _from_band(library, matrix, vectors, reach)
     else:

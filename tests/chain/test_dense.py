@@ -107,7 +107,7 @@ def test_single_precision_stays_single():
 def test_vectors_in_the_eigenbasis(n, dtype):
     H = random_hermitian(70, 0, np.dtype(dtype).kind == "c").astype(dtype)
     matrix, block = H[:n, :n], H[: min(n, 3), -3:]
-    values, overlaps = in_eigenbasis(matrix, block, 69)
+    values, overlaps = in_eigenbasis(matrix, block)
     exact, states = np.linalg.eigh(matrix.astype(complex))
     tol = 1e3 * np.finfo(dtype).eps
     assert overlaps.dtype == dtype
@@ -129,7 +129,7 @@ def test_the_resolvent_of_a_narrow_band(reach, dtype, gaps):
         kept &= (row // 50 == column // 50) & (row % 7 > 0) & (column % 7 > 0)
     unit = 1e-150 if dtype == np.float64 else 1
     matrix, block = (H * kept).astype(dtype), H[:, :3].astype(dtype)
-    values, overlaps = in_eigenbasis(unit * matrix, block, reach)
+    values, overlaps = in_eigenbasis(unit * matrix, block)
     tol = 100 * np.finfo(dtype).eps
     assert overlaps.dtype == dtype
     np.testing.assert_allclose(values / unit, np.linalg.eigvalsh(matrix.astype(complex)), atol=tol)
