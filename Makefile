@@ -31,7 +31,7 @@ peers:
 QUICK := tests/boxes/test_spectra.py tests/cli/test_doctor_command.py tests/io/test_containers.py \
 	tests/io/test_market.py tests/test_kernel.py tests/plot tests/solvers/test_derivatives.py \
 	tests/boxes/test_green.py::test_jit_vmap_and_grad_with_respect_to_h_and_e \
-	tests/boxes/test_qbox.py::test_threads_keep_the_callers_precision \
+	tests/boxes/test_programs.py \
 	"tests/test_docs.py::test_examples_run[README.md]"
 oldest:
 	$(MAKE) VENV=$(VENV)-oldest $(VENV)-oldest/.oldest

@@ -97,8 +97,8 @@ FACTOR_ENTRIES = 1e8
 """The largest factors that ``solver="auto"`` asks for: about a minute, and 1.2 GB."""
 
 # The boxes. d is the dimension of the model space. A chunk is the energies that one pass of a
-# compiled loop takes, and a segment those of one pass of a Python loop. `benchmarks/energy_scan.py`
-# times the choices for a CPU. Those for an accelerator follow from its memory, and are not timed.
+# compiled loop takes. The choices for a CPU are timed. Those for an accelerator follow from its
+# memory, and are not timed.
 
 UNCHECKED_BYTES = 2**24
 """Smaller results fit anywhere, and take less time than asking how much memory there is."""
@@ -124,6 +124,17 @@ KEPT_PROGRAMS = 32
 """The programs of the boxes that stay compiled. Each holds 2 to 20 MB."""
 PADDED_POLES = (128, 512)
 """The first sizes to which the poles are padded. Beyond them the work is at most doubled."""
+PADDED_GRID = 2**14
+"""Most grids are padded to this length. The loop stops at the padding, which costs only memory."""
+HOST_TRIMMED_BYTES = 2**26
+"""An accelerator sends results of up to this size to the host to lose their padding. That is
+assumed to take less time than compiling a slice."""
+
+
+def padded_grids(numbers: int) -> tuple[int, ...]:
+    """The first lengths of a grid with so many results at each energy. Few energies, as in a
+    search, get a program whose chunk is no longer than they are."""
+    return 1, 32, max(32, min(PADDED_GRID, 2**21 >> (numbers - 1).bit_length()))
 
 
 def padded_depths(d: int) -> tuple[int, ...]:
@@ -145,38 +156,24 @@ def block_layout(d: int) -> tuple[str, int]:
     return ("energy last", 128) if d <= 6 else ("matrix", max(16, 4096 // d**2))
 
 
-def thread_segment(d: int) -> int:
-    """The energies that a thread takes at a time: enough to hide the cost of a call."""
-    return 2048 if d <= 2 else 512
-
-
 # The pole sum
 
 POLE_SUM_CHUNK = 256
 """The factors 1 / (E - pole) of this many energies stay in a CPU's cache."""
-PANELS_FROM = 512
-"""With fewer energies, planning the panels takes longer than they save."""
-PANEL_LENGTHS = (128, 256, 512, 1024, 2048)
-"""A short panel has few near poles; a long one shares the far sum among more energies."""
-PANEL_WORK = 0.8
-"""Panels are used if they leave at most this fraction of the plain sum's terms."""
-TRIANGLES_FROM = 8
-"""From this d on, summing one triangle of symmetric residues pays for mirroring the result."""
 
 # The Z box, the terms of the vertex series, and the error bound
 
 STABLE_FRAME_CHUNK = 128
 """A stable frame needs several times the workspace of the definition of Z."""
+REDONE_GROUPS = 64
+"""Inaccurate energies are redone in groups, each at most this part of all the energies."""
+LEAST_REDONE = 16
+"""But a group holds at least so many, which take hardly longer than one."""
 
 
 def matrix_chunk(d: int) -> int:
     """The energies for which a few d x d matrices stay in a CPU's cache."""
     return 1024 if d <= 2 else max(8, min(256, 2**16 // d**2))
-
-
-def result_segment(d: int) -> int:
-    """The energies whose d x d results fill about 16 MB, which bounds what a scan holds."""
-    return max(2**21 >> (d**2 - 1).bit_length(), 16)
 
 
 # Accelerators

@@ -1,7 +1,5 @@
 """Q, Q1 and Q2 at one energy by the formulas of Appendices A and B, with no autodiff."""
 
-from jax import lax
-
 from ..arrays import Array
 from .blocks import Block, invert
 from .recursions import Growth, Link, Links
@@ -46,7 +44,7 @@ def appendix_a(links: Links, energy: Array) -> tuple[tuple[Array, ...], Array]:
 
     zero, _, growth = links.start(energy)
     start: tuple[Series, Growth] = (zero, zero, zero), growth
-    (below, growth), _ = lax.scan(descend, start, links.stacked, reverse=True)
+    (below, growth), _ = links.scan(descend, start, reverse=True)
     return links.with_PHP(below), growth.of_fraction(below[2], 2, links)
 
 
@@ -72,5 +70,5 @@ def appendix_b(links: Links, energy: Array) -> tuple[tuple[Array, ...], Array]:
     zero, unit, growth = links.start(energy)
     nothing, one = (zero, zero, zero), (unit, zero, zero)
     start: Carry = nothing, one, nothing, one, growth
-    (total, *_, growth), _ = lax.scan(ascend, start, links.stacked)
+    (total, *_, growth), _ = links.scan(ascend, start)
     return links.with_PHP(total), growth.of_series(total[0])

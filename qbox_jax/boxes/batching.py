@@ -1,8 +1,6 @@
 """Running a function of one energy over very many, in bounded memory."""
 
-import functools
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -12,7 +10,7 @@ from jax import lax
 
 from .. import sizes
 from ..arrays import Array, is_traced, numeric
-from ..devices import current_device, device_memory, enable_x64
+from ..devices import current_device, device_memory
 from ..errors import MemoryLimitError
 from ..operators.resources import in_words
 
@@ -52,6 +50,12 @@ def shaped(values: Y, shape: tuple[int, ...]) -> Y:
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), values)
 
 
+def delivered(values: Y, shape: tuple[int, ...]) -> Y:
+    """`shaped`, and as JAX arrays, wherever they were computed."""
+    values = shaped(values, shape)
+    return values if is_traced(values) else jax.device_put(values)
+
+
 def on_cpu() -> bool:
     return current_device().platform == "cpu"
 
@@ -69,89 +73,79 @@ def chunk_length(for_cpu: int, workspace: int, *inputs: Array) -> int:
     return 1 << max(fitting.bit_length() - 1, 0)
 
 
-def _zeros(example: Y, count: int) -> Y:
-    return jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), example)
+def in_chunks(function: Callable[[X], Y], inputs: X, length: int, count: Array | None = None) -> Y:
+    """Apply a function to ``length`` energies at a time, in a compiled loop.
 
-
-def _write(whole: Y, part: Y, start: Array) -> Y:
-    return jax.tree.map(lambda x, y: lax.dynamic_update_slice_in_dim(x, y, start, 0), whole, part)
-
-
-_write_in_place = jax.jit(_write, donate_argnums=0)
-
-
-@functools.partial(jax.jit, donate_argnums=0)
-def _scatter(whole: Y, part: Y, index: Array) -> Y:
-    return jax.tree.map(lambda x, y: x.at[index].set(y), whole, part)
-
-
-def starts(count: int, length: int) -> np.ndarray:
-    """Where pieces of one length begin. The last overlaps its neighbour, so nothing is padded."""
-    return np.minimum(np.arange(0, count, length), count - length)
-
-
-def in_chunks(function: Callable[[X], Y], inputs: X, length: int) -> Y:
-    """Apply a function to ``length`` energies at a time, in a compiled loop."""
-    count = len(jax.tree.leaves(inputs)[0])
-    if count <= length:
+    With a ``count``, the inputs beyond it are padding, at which the loop stops. Such a loop has no
+    reverse derivative.
+    """
+    total = len(jax.tree.leaves(inputs)[0])
+    if total <= length:
         return function(inputs)
 
+    # A slice is moved back until it fits, so the last chunk overlaps its neighbour.
     @jax.jit  # traced once, for its shapes and for the loop
     def chunk(start: Array) -> Y:
-        return function(jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, length), inputs))
+        return function(jax.tree.map(lambda x: _slice(x, start, length), inputs))
 
-    first = starts(count, length)
-    empty = _zeros(jax.eval_shape(chunk, first[0]), count)
-    return lax.scan(lambda whole, k: (_write(whole, chunk(k), k), None), empty, first)[0]
+    def step(k: Array, whole: Y) -> Y:
+        def write(x: jax.Array, part: jax.Array) -> Array:
+            start = k * length
+            return lax.dynamic_update_slice_in_dim(x, part, start, 0, allow_negative_indices=False)
 
+        return jax.tree.map(write, whole, chunk(k * length))
 
-def in_threads(function: Callable[[X], Y], items: Iterable[X], threads: int) -> Iterator[Y]:
-    """``map`` in parallel. JAX's settings belong to a thread, so each is given the caller's."""
-    if threads == 1:
-        yield from map(function, items)
-        return
-    device, double = jax.default_device.value, jax.config.values["jax_enable_x64"]
-
-    def run(item: X) -> Y:
-        with jax.default_device(device), enable_x64(double):
-            return jax.block_until_ready(function(item))
-
-    with ThreadPoolExecutor(threads) as pool:
-        yield from pool.map(run, items)
-
-
-def in_segments(
-    function: Callable[[Array], Y], energies: Array, length: int, threads: int = 1
-) -> Y:
-    """`in_chunks` as a Python loop, for a function that reads its energies or fills one core."""
-    count = len(energies)
-    if count <= length:
-        return function(energies)
-    whole, first = None, starts(count, length)
-    parts = in_threads(function, (energies[start : start + length] for start in first), threads)
-    for start, part in zip(first, parts, strict=True):
-        whole = _write_in_place(_zeros(part, count) if whole is None else whole, part, start)
-    assert whole is not None
-    return whole
+    example = jax.eval_shape(chunk, np.int32(0))
+    empty = jax.tree.map(lambda x: lax.full((total, *x.shape[1:]), 0, x.dtype), example)
+    return _loop(step, empty, total if count is None else count, length)
 
 
 def redone(
-    values: Y, inaccurate: Array, energies: Array, fallback: Callable[[Array], Y], length: int
+    values: Y,
+    inaccurate: Array,
+    energies: Array,
+    fallback: Callable[[Array], Y],
+    length: int,
+    count: Array | None = None,
 ) -> Y:
-    """Replace the inaccurate values by those of a fallback, ``length`` energies at a time."""
-    if is_traced(values, inaccurate):  # which energies is not known, so all or none are redone
+    """Replace the inaccurate values by those of a fallback, in a compiled loop.
 
-        def choose(new: Array, old: Array) -> Array:
-            return jnp.where(inaccurate.reshape(-1, *[1] * (old.ndim - 1)), new, old)
+    They are gathered into groups of at most ``length``, and only groups that hold one are computed.
+    ``count`` is as in `in_chunks`.
+    """
+    total = len(energies)
+    if not total:
+        return values
+    length = min(length, total, max(total // sizes.REDONE_GROUPS, sizes.LEAST_REDONE))
+    index = lax.iota(np.int32, total)
+    if count is not None:
+        inaccurate &= index < count
+    queue = lax.sort(jnp.where(inaccurate, index, total), is_stable=False)
+    queue = jnp.pad(queue, (0, -total % length), constant_values=total)
 
-        def redo() -> Y:
-            return jax.tree.map(choose, fallback(energies), values)
+    def blank(_: Array) -> Y:
+        return jax.tree.map(lambda x: jnp.zeros((length, *x.shape[1:]), x.dtype), values)
 
-        return lax.cond(inaccurate.any(), redo, lambda: values)
-    index = np.flatnonzero(inaccurate)
-    # Each length is compiled, so it is rounded up to a power of two.
-    length = min(length, 1 << max(len(index) - 1, 0).bit_length())
-    for start in range(0, len(index), length):
-        part = index[np.minimum(np.arange(start, start + length), len(index) - 1)]
-        values = _scatter(values, fallback(energies[part]), part)
-    return values
+    def step(k: Array, whole: Y) -> Y:
+        rows = _slice(queue, k * length, length)
+        some = jnp.take(energies, rows, mode="clip")
+        part = lax.cond(rows[0] < total, fallback, blank, some) if count is None else fallback(some)
+        return jax.tree.map(lambda x, new: x.at[rows].set(new, mode="drop"), whole, part)
+
+    return _loop(step, values, total if count is None else inaccurate.sum(dtype=np.int32), length)
+
+
+def _slice(array: Array, start: Array, length: int) -> Array:
+    return lax.dynamic_slice_in_dim(array, start, length, allow_negative_indices=False)
+
+
+def _loop(step: Callable[[Array, Y], Y], start: Y, count: Array | int, length: int) -> Y:
+    """As many steps as it takes to cover ``count`` energies."""
+    if isinstance(count, int):
+        steps = np.arange(-(-count // length), dtype=np.int32)
+        return lax.scan(lambda carry, k: (step(k, carry), None), start, steps)[0]
+    return lax.while_loop(
+        lambda state: state[0] * length < count,
+        lambda state: (state[0] + 1, step(*state)),
+        (np.int32(0), start),
+    )[1]

@@ -16,7 +16,7 @@ from .. import sizes
 from ..arrays import Array, adjoint, epsilon
 from ..chain.block_chain import BlockChain
 from ..linalg import inverse, null_space
-from .batching import chunk_length, in_chunks
+from .batching import chunk_length
 from .pole_sum import Poles, combine
 from .recursions import Link, Links, taylor
 
@@ -67,7 +67,7 @@ def swept_frame(links: Links, energy: Array) -> Frame:
         return (sides, overlap), None
 
     start: Carry = [(unit, jnp.zeros_like(unit)) for _ in energies], unit
-    (sides, overlap), _ = lax.scan(descend, start, links.stacked, reverse=True)
+    (sides, overlap), _ = links.scan(descend, start, reverse=True)
     K = [PHP @ U - e * U + F for e, (U, F) in zip(energies, sides, strict=True)]
     return Frame(sides[0][0], K[0], adjoint(K[-1]), overlap)
 
@@ -102,12 +102,14 @@ def deflated_frame(poles: Poles, energy: Array) -> Frame:
     )
 
 
-def stable_frames(source: Poles | BlockChain, energy: Array) -> tuple[Frame, Frame]:
-    """A well-conditioned frame at one energy, and its derivative."""
+def stable_frames(
+    source: Poles | BlockChain, energy: Array, depth: Array | None = None
+) -> tuple[Frame, Frame]:
+    """A well-conditioned frame at one energy, and its derivative. ``depth`` is as in `Links`."""
     if isinstance(source, Poles):
         frame = functools.partial(deflated_frame, source)
     else:
-        frame = functools.partial(swept_frame, Links.of(source, energy.dtype))
+        frame = functools.partial(swept_frame, Links.of(source, energy.dtype, depth=depth))
     return jax.jvp(frame, (energy,), (jnp.ones_like(energy),))
 
 
@@ -120,10 +122,8 @@ def stable_chunk(source: Poles | BlockChain, energies: Array) -> int:
     return chunk_length(for_cpu, workspace, PHP, energies)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def swept_qbox(chain: BlockChain, energies: Array, order: int) -> tuple[Array, ...]:
-    """The Taylor coefficients of Q = E + K U^-1, from `swept_frame`, at energies (m,)."""
-    links = Links.of(chain, energies.dtype)
+def swept_qbox(links: Links, energy: Array, order: int) -> tuple[Array, ...]:
+    """The Taylor coefficients of Q = E + K U^-1 at one energy, from `swept_frame`."""
     PHP = links.PHP.array()
 
     def box(energy: Array) -> tuple[Array, None]:
@@ -131,5 +131,4 @@ def swept_qbox(chain: BlockChain, energies: Array, order: int) -> tuple[Array, .
         F = K - PHP @ U + energy * U
         return PHP + F @ inverse(U, jnp.asarray(epsilon(U.dtype))), None
 
-    one = jax.vmap(lambda energy: taylor(box, energy, order)[0])
-    return in_chunks(one, energies, stable_chunk(chain, energies))
+    return taylor(box, energy, order)[0]

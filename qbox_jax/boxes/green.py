@@ -4,24 +4,17 @@ import dataclasses
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .. import sizes
 from ..arrays import Array, adjoint, is_traced, namespace, positive
 from ..chain.block_chain import BlockChain, cached, split_tangent
 from ..chain.truncation import error_parts
 from ..errors import InputError
-from .batching import (
-    as_energies,
-    chunk_length,
-    in_chunks,
-    in_segments,
-    on_cpu,
-    require_room,
-    shaped,
-)
-from .qbox import qbox
+from .batching import as_energies, chunk_length, delivered, in_chunks, on_cpu, require_room, shaped
+from .programs import program
+from .qbox import expansion, qbox
 from .shards import over_shards
 
 
@@ -44,11 +37,18 @@ def green(chain: BlockChain, E: Any, method: str = "auto", *, fallback: bool = T
         >>> print(qj.green(chain, 3.0))
         [[0.5]]
     """
+    return delivered(*_green(chain, E, method, fallback))
+
+
+def _green(chain: BlockChain, E: Any, method: str, fallback: bool) -> tuple[Array, tuple[int, ...]]:
+    """G, of shape (m, d, d), and the shape of the energies."""
     chain, carrier = split_tangent(chain)
     extended = cached(chain, "extended", extended_chain)
     if carrier is not None:
         extended = dataclasses.replace(extended, _tangent=jnp.pad(carrier, (chain.dimension, 0)))
-    return qbox(extended, E, method, fallback=fallback) / chain.scale / chain.scale
+    (Q,), shape = expansion(extended, E, 0, method, fallback)
+    inverse = 1 / namespace(chain.scale).asarray(chain.scale)
+    return Q * inverse * inverse, shape
 
 
 def extended_chain(chain: BlockChain, vertex: Array | None = None) -> BlockChain:
@@ -125,8 +125,8 @@ def spectral_function(
     energies = as_energies(energies, split_tangent(chain)[0].scale.dtype)
     if energies.dtype.kind == "c":
         raise InputError("the energies of a spectral function must be real: eta is the width")
-    G = green(chain, energies + 1j * positive(eta, "eta"), method, fallback=fallback)
-    return (adjoint(G) - G) / (2j * math.pi)
+    G, shape = _green(chain, energies + 1j * positive(eta, "eta"), method, fallback)
+    return delivered((G - adjoint(G)) * (0.5j / math.pi), shape)
 
 
 @over_shards
@@ -153,14 +153,21 @@ def qbox_error(chain: BlockChain, E: Any) -> Array:
     chain, _ = split_tangent(chain)
     energies = as_energies(E, chain.scale.dtype)
     require_room(energies, 1, chain.scale)
+    flat = energies.ravel()
+    if not on_cpu() or is_traced(chain, energies):
+        return shaped(program(_errors_in_chunks)(chain, flat), energies.shape)
+    # NumPy is faster than compiling.
+    pieces = np.array_split(flat, 1 + len(flat) // (4 * sizes.matrix_chunk(chain.dimension)))
+    return shaped(np.concatenate([_errors(chain, some) for some in pieces]), energies.shape)
+
+
+def _errors(chain: BlockChain, energies: Array) -> Array:
+    truncation, rounding = error_parts(chain, energies)
+    return truncation + rounding
+
+
+def _errors_in_chunks(chain: BlockChain, energies: Array) -> Array:
     size = chain.dimension
     workspace = 2 * sizes.WORKING_MATRICES * size**2  # complex, whatever the inputs are
     length = chunk_length(sizes.matrix_chunk(size), workspace, chain.scale)
-
-    def total(some: Array) -> Array:
-        truncation, rounding = error_parts(chain, some)
-        return truncation + rounding
-
-    if on_cpu() and not is_traced(chain, energies):  # NumPy is faster than compiling
-        return shaped(in_segments(total, energies.ravel(), 4 * length), energies.shape)
-    return shaped(in_chunks(jax.jit(total), energies.ravel(), length), energies.shape)
+    return in_chunks(lambda some: _errors(chain, some), energies, length)

@@ -1,18 +1,15 @@
 """The Q box as a sum over its poles, from one diagonalisation of the chain's Q part."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 
-from .. import sizes
 from ..arrays import Array, epsilon, is_traced
 from ..chain.block_chain import BlockChain, cached, dense_matrix
+from ..chain.eigenbasis import in_eigenbasis
 from ..linalg import eigh
-from .batching import chunk_length, in_chunks
 
 
 class Poles(NamedTuple):
@@ -38,19 +35,21 @@ def poles_of(chain: BlockChain) -> Poles:
 
 
 def _diagonalise(chain: BlockChain) -> Poles:
-    size = chain.dimension
+    size, traced = chain.dimension, is_traced(chain)
+    chain = chain if traced else jax.tree.map(np.asarray, chain)
     matrix = dense_matrix(chain)
-    inner = matrix[size:, size:]
-    tiny, traced = epsilon(matrix.dtype) * chain.scale, is_traced(matrix)
+    inner, first = matrix[size:, size:], matrix[size : 2 * size, :size]
+    tiny = epsilon(matrix.dtype) * chain.scale
     energies: Array
     if not len(inner):
-        energies, states = np.zeros(0, chain.scale.dtype), inner
+        energies, vertices = np.zeros(0, chain.scale.dtype), first
+    elif traced:
+        energies, states = eigh(inner)
+        vertices = states[:size].conj().T @ first
     else:
-        energies, states = eigh(inner) if traced else scipy.linalg.eigh(inner, driver="evd")
-    vertices = states[:size].conj().T @ matrix[size : 2 * size, :size]
-    if not traced:
+        energies, vertices = in_eigenbasis(np.asarray(inner), np.asarray(first))
         # Rounding lets in states of other symmetry sectors. They have no residue, and are no poles.
-        coupled = np.linalg.norm(vertices, axis=1) > 64 * tiny
+        coupled = np.linalg.norm(vertices / tiny, axis=1) > 64
         energies, vertices = energies[coupled], vertices[coupled]
     return jax.device_put(Poles(matrix[:size, :size], energies, vertices, tiny))
 
@@ -72,16 +71,9 @@ def pole_factors(distances: Array, tiny: Array, order: int) -> list[Array]:
     return factors
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def plain_sum(poles: Poles, energies: Array, order: int) -> tuple[Array, ...]:
-    """The Taylor coefficients of Q, each as one matrix product with all the residues."""
-
-    def chunk(energies: Array) -> tuple[Array, ...]:
-        factors = pole_factors(energies[:, None] - poles.energies, poles.tiny, order)
-        shape = (len(energies), *poles.PHP.shape)
-        Q, *rest = (combine(factor, poles.residues).reshape(shape) for factor in factors)
-        return Q + poles.PHP, *rest
-
-    workspace = sizes.WORKING_FACTORS * (len(poles.energies) + 2 * poles.PHP.size)
-    length = chunk_length(sizes.POLE_SUM_CHUNK, workspace, poles.PHP, energies)
-    return in_chunks(chunk, energies, length)
+def pole_sum(poles: Poles, residues: Array, energies: Array, order: int) -> tuple[Array, ...]:
+    """The Taylor coefficients of Q at energies (m,), each as one product with all the residues."""
+    factors = pole_factors(energies[:, None] - poles.energies, poles.tiny, order)
+    shape = (len(energies), *poles.PHP.shape)
+    Q, *rest = (combine(factor, residues).reshape(shape) for factor in factors)
+    return Q + poles.PHP, *rest

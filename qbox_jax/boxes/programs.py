@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from .. import kernel, sizes
-from ..arrays import epsilon, is_traced
+from ..arrays import Array, epsilon, is_traced
 from ..chain.block_chain import BlockChain, cached
 from .batching import on_cpu
 from .pole_sum import Poles
@@ -45,10 +45,36 @@ def rounded_up(count: int, *choices: int) -> int:
     return next((size for size in choices if size >= count), 1 << max(count - 1, 0).bit_length())
 
 
+def padded_energies(energies: Array, numbers: int, least: int = 0) -> np.ndarray:
+    """The energies, with the last repeated up to one of a few lengths, and to at least ``least``.
+
+    The results hold so many ``numbers`` for each energy.
+    """
+    length = rounded_up(max(len(energies), least), *sizes.padded_grids(numbers))
+    longer = np.full(length, energies[-1] if len(energies) else 0, energies.dtype)
+    longer[: len(energies)] = energies
+    return longer
+
+
+def trimmed(result: jax.Array, count: int) -> Array:
+    """The first rows of a result. NumPy cuts them, since JAX would compile for each count."""
+    if result.nbytes > sizes.HOST_TRIMMED_BYTES and not on_cpu():
+        return result[:count]
+    rows = np.asarray(result)[:count]
+    return rows if 2 * count >= len(result) else rows.copy()  # a view keeps the padding alive
+
+
+def with_rows(result: Array, index: np.ndarray, rows: Array) -> Array:
+    """A trimmed result with some rows replaced."""
+    if isinstance(result, jax.Array):
+        return result.at[index].set(rows)
+    result = result.copy()
+    result[index] = rows
+    return result
+
+
 def padded(source: Poles | BlockChain) -> Poles | BlockChain:
     """The poles or the chain, filled up to one of a few sizes with states that do not couple."""
-    if is_traced(source):
-        return source
     if isinstance(source, Poles):
         return _padded_poles(source)
     return cached(source, "padded", _padded_chain)

@@ -1,13 +1,21 @@
 """The Q box and its derivatives (Section III)."""
 
+import functools
 from typing import Any, NamedTuple
 
 from ..arrays import Array
 from ..chain.block_chain import BlockChain, split_tangent
-from .batching import as_energies, require_room, shaped
-from .dispatch import choose_route, expansion
+from . import lanes
+from .batching import as_energies, delivered, require_room
+from .dispatch import evaluate
+from .jax_form import Quantity
 from .shards import over_shards
 from .tangent import with_tangent
+
+_EXPANSIONS = {
+    0: Quantity(functools.partial(lanes.expansion, order=0), lambda d: d**2, order=0),
+    2: Quantity(functools.partial(lanes.expansion, order=2), lambda d: 3 * d**2),
+}
 
 
 class QBoxDerivatives(NamedTuple):
@@ -40,7 +48,7 @@ def qbox(chain: BlockChain, E: Any, method: str = "auto", *, fallback: bool = Tr
         >>> print(qj.qbox(chain, 4.0))
         [[0.5]]
     """
-    return _expand(chain, E, 0, method, fallback, "autodiff")[0]
+    return delivered(*expansion(chain, E, 0, method, fallback))[0]
 
 
 @over_shards
@@ -70,15 +78,16 @@ def qbox_derivatives(
         >>> print(Q, Q1, Q2)
         [[0.5]] [[-0.25]] [[0.125]]
     """
-    return QBoxDerivatives(*_expand(chain, E, 2, method, fallback, via))
+    return QBoxDerivatives(*delivered(*expansion(chain, E, 2, method, fallback, via)))
 
 
-def _expand(
-    chain: BlockChain, E: Any, order: int, method: str, fallback: bool, via: str
-) -> tuple[Array, ...]:
+def expansion(
+    chain: BlockChain, E: Any, order: int, method: str, fallback: bool, via: str = "autodiff"
+) -> tuple[tuple[Array, ...], tuple[int, ...]]:
+    """The Taylor coefficients of Q, each (m, d, d), and the shape of the energies."""
     chain, carrier = split_tangent(chain)
-    energies = as_energies(E, chain.scale.dtype)
-    require_room(energies, (order + 1) * chain.dimension**2, chain.diagonal)
-    route, flat = choose_route(chain, energies, method, fallback, via), energies.ravel()
-    values = with_tangent(expansion(chain, flat, order, route), chain, carrier, flat)
-    return shaped(values, energies.shape)
+    energies, quantity = as_energies(E, chain.scale.dtype), _EXPANSIONS[order]
+    require_room(energies, quantity.numbers(chain.dimension), chain.diagonal)
+    flat = energies.ravel()
+    values = evaluate(quantity, chain, flat, method, fallback, via)
+    return with_tangent(values, chain, carrier, flat), energies.shape

@@ -6,7 +6,7 @@ is finite there. So each also returns its growth, by a power of which rounding e
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -41,9 +41,16 @@ class Links(NamedTuple):
     stacked: Link
     scale: Array
     unit: Block
+    depth: Array | None  # of a padded chain, without its padding
 
     @classmethod
-    def of(cls, chain: BlockChain, energy_type: jnp.dtype, layout: type[Block] = Block) -> "Links":
+    def of(
+        cls,
+        chain: BlockChain,
+        energy_type: jnp.dtype,
+        layout: type[Block] = Block,
+        depth: Array | None = None,
+    ) -> "Links":
         dtype = jnp.result_type(chain.diagonal.dtype, energy_type)
         diagonal, coupling = chain.diagonal.astype(dtype), chain.coupling.astype(dtype)
         unit = jnp.eye(chain.dimension, dtype=dtype)
@@ -53,7 +60,22 @@ class Links(NamedTuple):
         strength = jnp.linalg.norm(lax.stop_gradient(coupling), axis=2).max(axis=1)
         of = layout.of
         stacked = Link(of(projector), of(offset), of(coupling), of(adjoint(coupling)), strength)
-        return cls(of(diagonal[0]), stacked, scale, of(unit))
+        return cls(of(diagonal[0]), stacked, scale, of(unit), depth)
+
+    def scan(
+        self, step: Callable[[T, Link], tuple[T, Extra]], start: T, reverse: bool = False
+    ) -> tuple[T, Extra]:
+        """``lax.scan`` over the stacked blocks. A padded chain skips its padding, and has no
+        output but the carry."""
+        if self.depth is None:
+            return lax.scan(step, start, self.stacked, reverse=reverse)
+
+        def unless_padding(carry: T, item: tuple[Array, Link]) -> tuple[T, Any]:
+            real, link = item
+            return lax.cond(real, lambda x: step(x, link)[0], lambda x: x, carry), None
+
+        real = jnp.arange(len(self.stacked.strength)) < self.depth
+        return lax.scan(unless_padding, start, (real, self.stacked), reverse=reverse)
 
     def start(self, energy: Array) -> tuple[Block, Block, "Growth"]:
         """Zero, the unit matrix and no growth, shaped for a recursion at this energy."""
@@ -132,7 +154,7 @@ def continued_fraction(links: Links, energy: Array, order: int) -> tuple[tuple[A
 
     zero, _, growth = links.start(energy)
     start = (zero,) * (order + 1), growth
-    (below, growth), _ = lax.scan(descend, start, links.stacked, reverse=True)
+    (below, growth), _ = links.scan(descend, start, reverse=True)
     return links.with_PHP(below), growth.of_fraction(below[-1], order, links)
 
 
@@ -159,5 +181,5 @@ def ascending_series(links: Links, energy: Array) -> tuple[Array, Array, tuple[B
 
     zero, unit, growth = links.start(energy)
     start = zero, unit, zero, unit, growth
-    (total, *_, growth), terms = lax.scan(ascend, start, links.stacked)
+    (total, *_, growth), terms = links.scan(ascend, start)
     return (links.PHP + total).array(), growth.of_series(total), terms, growth.worst

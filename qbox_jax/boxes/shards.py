@@ -3,6 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from ..arrays import Array, is_traced
-from .batching import in_threads
+from ..devices import enable_x64
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -82,11 +83,13 @@ def _compiled(compute: Callable[[Array], Any], energies: Array, sharding: NamedS
 def _device_by_device(
     compute: Callable[[Array], Any], energies: jax.Array, sharding: NamedSharding
 ) -> Any:
-    """One call for each shard, which can plan panels and redo only its inaccurate energies."""
+    """One call for each shard, which can use the kernel or reuse a padded program."""
+    double = jax.config.values["jax_enable_x64"]
 
     def on_device(shard: jax.Shard) -> Any:
-        with jax.default_device(shard.device):
-            return jax.device_put(compute(np.asarray(shard.data)), shard.device)
+        with jax.default_device(shard.device), enable_x64(double):  # settings belong to a thread
+            part = jax.device_put(compute(np.asarray(shard.data)), shard.device)
+            return jax.block_until_ready(part)
 
     def joined(*parts: jax.Array) -> Array:
         shape = energies.shape + parts[0].shape[energies.ndim :]
@@ -94,5 +97,7 @@ def _device_by_device(
 
     # CPU devices take turns: they use the same cores, and overlapping LAPACK batches can deadlock.
     shards = energies.addressable_shards
-    threads = 1 if shards[0].device.platform == "cpu" else len(shards)
-    return jax.tree.map(joined, *in_threads(on_device, shards, threads))
+    if shards[0].device.platform == "cpu":
+        return jax.tree.map(joined, *map(on_device, shards))
+    with ThreadPoolExecutor(len(shards)) as pool:
+        return jax.tree.map(joined, *pool.map(on_device, shards))

@@ -9,12 +9,15 @@ import numpy as np
 from jax import lax
 
 from ..arrays import Array, adjoint, hermitian_part, positive
-from ..boxes.batching import as_energies, require_room
+from ..boxes import lanes
+from ..boxes.batching import as_energies, delivered, require_room
+from ..boxes.dispatch import evaluate
 from ..boxes.frames import Frame, stable_frames
+from ..boxes.jax_form import Arrays, Quantity
 from ..boxes.pole_sum import Poles
 from ..boxes.shards import over_shards
-from ..boxes.zbox import evaluate
-from ..chain.block_chain import BlockChain, require_chain
+from ..boxes.tangent import branches_with_tangent
+from ..chain.block_chain import BlockChain, split_tangent
 from ..errors import InputError
 from ..linalg import eigh
 from ..operators.shards import is_remote
@@ -86,14 +89,18 @@ def scan(
         >>> print(f"{scan.energies[scan.f[:, 0].argmax()]:.2f}")
         0.37
     """
-    points = as_energies(energies, require_chain(chain).scale.dtype)
+    chain, carrier = split_tangent(chain)
+    points = as_energies(energies, chain.scale.dtype)
     if points.dtype.kind == "c":
         raise InputError("a scan needs real energies; qbox and zbox take complex ones")
     f0, delta = positive(f0, "f0"), positive(delta, "delta")
-    require_room(points, 4 * chain.dimension, chain.scale)
-    # F' is wanted to 1e-6 only, so fewer energies than for dZ/dE need the slower frame.
-    F, dF = evaluate(_branches, chain, points, method, fallback, cancellation=3e4)
-    return EnergyScan(points, F, dF, *_peaks(F, dF, points, f0, delta))
+    require_room(points, _SCAN.numbers(chain.dimension), chain.scale)
+    flat = points.ravel()
+    values = evaluate(_SCAN, chain, flat, method, fallback, settings=(f0, delta))
+    if carrier is not None:
+        branches = branches_with_tangent((values[0], values[1]), chain, carrier, flat)
+        values = _with_peaks(branches, flat, f0, delta)
+    return EnergyScan(points, *delivered(values, points.shape))
 
 
 def g_k(F: Array, dF: Array, energy: Array, f0: Array) -> Array:
@@ -101,10 +108,10 @@ def g_k(F: Array, dF: Array, energy: Array, f0: Array) -> Array:
     return ((F - energy) / f0) ** 2 + dF**2
 
 
-@jax.jit
-def _peaks(F: Array, dF: Array, energies: Array, f0: Array, delta: Array) -> tuple[Array, Array]:
-    g = g_k(F, dF, energies[..., None], f0)
-    return g, 1 / (g**2 + delta**2)
+def _with_peaks(branches: Arrays, energies: Array, f0: Array, delta: Array) -> Arrays:
+    F, dF = branches
+    g = g_k(F, dF, energies[:, None], f0)
+    return F, dF, g, 1 / (g**2 + delta**2)
 
 
 def branches_at(source: Poles | BlockChain, energy: Array) -> tuple[Array, Array]:
@@ -131,3 +138,9 @@ def _branches(
     # sum with the product by a zero tangent.U into a kernel that reads uninitialised memory.
     slopes = jnp.diagonal(adjoint(vectors) @ (moved - tangent.S @ vectors * shifts)).real
     return (energy + shifts, 1 + slopes), jnp.abs(whiten).max() ** 2, jnp.abs(shifts).max()
+
+
+# F' is wanted to 1e-6 only, so fewer energies than for dZ/dE need the slower frame.
+_SCAN = Quantity(
+    lanes.scan, lambda d: 4 * d, formula=_branches, cancellation=3e4, finish=_with_peaks
+)

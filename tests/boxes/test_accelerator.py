@@ -10,7 +10,8 @@ from matrices import random_hermitian
 from numpy.testing import assert_allclose
 
 import qbox_jax as qj
-from qbox_jax.boxes import batching, near_far
+from qbox_jax import sizes
+from qbox_jax.boxes import lanes
 
 MILLION = jax.ShapeDtypeStruct((2**20,), float)
 FRACTION = {"method": "continued_fraction"}
@@ -65,13 +66,14 @@ def test_a_million_energies_take_a_few_dozen_passes(chains, card, name):
 @pytest.mark.parametrize("d", [2, 4])
 def test_passes_follow_the_memory_of_the_device_in_use(chains, card, d):
     def count():
-        return passes(traced(CALLS["derivatives by fraction"], chains[d]).jaxpr.jaxpr)
+        alone = functools.partial(CALLS["derivatives by fraction"], fallback=False)
+        return passes(traced(alone, chains[d]).jaxpr.jaxpr)
 
-    card(1e9)
+    card(2e9)
     small = count()
     with jax.default_device(jax.devices("cpu")[0]):
         assert count() >= 512
-    card(4e9)
+    card(8e9)
     assert small == 4 * count() <= 32
 
 
@@ -85,8 +87,8 @@ def test_the_workspace_fits(chains, card, name):
 
 def test_known_energies_on_a_small_card(chains, card, monkeypatch):
     card(2e6)
-    monkeypatch.delattr(near_far, "_sum_in_panels")
-    monkeypatch.delattr(batching, "ThreadPoolExecutor")
+    monkeypatch.delattr(lanes, "_call")
+    monkeypatch.setattr(sizes, "HOST_TRIMMED_BYTES", 0)
     H, chain, E = random_hermitian(122), chains[2], np.linspace(-2, 2, 3001) + 0.1j
     poles, states = np.linalg.eigh(H[2:, 2:])
     vertices, factors = H[:2, 2:] @ states, 1 / (E[:, None] - poles)

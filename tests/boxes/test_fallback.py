@@ -10,7 +10,7 @@ from matrices import random_hermitian
 from numpy.testing import assert_allclose
 
 import qbox_jax as qj
-from qbox_jax.boxes import dispatch, pole_sum, zbox
+from qbox_jax.boxes import dispatch, pole_sum
 
 H = random_hermitian(24)
 POLES = np.linalg.eigvalsh(H[2:, 2:])
@@ -38,10 +38,9 @@ def no_stable_method(monkeypatch):
     def refuse(*_):
         raise StableMethodUsed
 
-    for name in "pole_sum", "plain_sum", "swept_qbox":
+    for name in "stable_source", "stably", "_stably":
         monkeypatch.setattr(dispatch, name, refuse)
     monkeypatch.setattr(pole_sum, "_diagonalise", refuse)
-    monkeypatch.setattr(zbox, "_in_stable_frame", refuse)
 
 
 @every_function

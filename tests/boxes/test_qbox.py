@@ -9,8 +9,7 @@ import pytest
 from matrices import random_hermitian
 
 import qbox_jax as qj
-from qbox_jax.boxes import batching, dispatch, near_far
-from qbox_jax.devices import enable_x64
+from qbox_jax.boxes import batching, jax_form
 
 METHODS = ["continued_fraction", "vertex", "poles"]
 RECURSIONS = [(method, via) for method in METHODS[:2] for via in ("autodiff", "appendix")]
@@ -64,9 +63,14 @@ def check(H, chain, E, method, via="autodiff"):
     """The method as users get it, and then a recursion alone."""
     expected = resolvent(H, chain.dimension, E)
     assert_agree(qj.qbox_derivatives(chain, E, method, via), expected)
-    if method in dispatch.GROWTH_LIMITS:
+    if method in jax_form.GROWTH_LIMITS:
         alone = qj.qbox_derivatives(chain, E, method, via, fallback=False)
         assert_agree(alone, expected, allowance(chain, E, method, via))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def recursion(chain, E, order, method, appendix=False):
+    return jax_form.recursion(chain, E.dtype, order, method, appendix)[0](E)
 
 
 def allowance(chain, E, method, via="autodiff", order=2):
@@ -74,9 +78,8 @@ def allowance(chain, E, method, via="autodiff", order=2):
 
     Q_n holds n + 1 propagators, and each inverse is itself wrong by a factor of the growth.
     """
-    route = dispatch.Route(method, appendix=via == "appendix")
-    growth = np.asarray(dispatch.recursion(chain, E, order, route)[1])
-    return 1e-10 * np.maximum(1, growth / dispatch.GROWTH_LIMITS[method][order]) ** (order + 2)
+    growth = np.asarray(recursion(chain, E, order, method, via == "appendix")[1])
+    return 1e-10 * np.maximum(1, growth / jax_form.GROWTH_LIMITS[method][order]) ** (order + 2)
 
 
 @every_route
@@ -112,15 +115,15 @@ def test_autodiff_against_the_appendices_among_the_poles(d, method):
     assert (autodiff.Q2 != appendix.Q2)[among].any(), "one computation was compared with itself"
 
 
-@pytest.mark.parametrize("method", list(dispatch.GROWTH_LIMITS))
+@pytest.mark.parametrize("method", list(jax_form.GROWTH_LIMITS))
 @pytest.mark.parametrize("order", [0, 1])
 def test_growth_limits_of_the_lower_orders(order, method):
     H, chain = problem(2, 100)
     E = away_from_poles(H, 2, 4096)
-    route, expected = dispatch.Route(method), resolvent(H, 2, E, order)
-    assert_agree(dispatch.expansion(chain, E, order, route), expected)
-    alone, growth = dispatch.recursion(chain, E, order, route)
-    trusted = np.asarray(growth) <= dispatch.GROWTH_LIMITS[method][order]
+    expected = resolvent(H, 2, E, order)
+    assert_agree([qj.qbox(chain, E, method)], expected[:1])
+    alone, growth = recursion(chain, E, order, method)
+    trusted = np.asarray(growth) <= jax_form.GROWTH_LIMITS[method][order]
     assert_agree([x[trusted] for x in alone], [x[trusted] for x in expected])
 
 
@@ -219,9 +222,7 @@ def test_the_papers_value():
     ],
     ids=["sorted", "shuffled", "lifted", "repeated", "below", "complex", "complex lifted"],
 )
-@pytest.mark.optimised
-def test_near_and_far_poles(dtype, arrange, monkeypatch):
-    monkeypatch.delattr(near_far, "plain_sum")
+def test_many_poles_and_energies_in_any_order(dtype, arrange):
     H, chain = problem(3, 450, dtype)
     check(H, chain, arrange(away_from_poles(H, 3, 4001)), "poles")
 
@@ -240,16 +241,9 @@ def test_set_up_is_reused_even_when_first_done_under_jit():
     assert np.isfinite(qj.poles(chain)).all()
 
 
-@pytest.mark.parametrize("threads", [1, 3])
-def test_segments_cover_a_length_that_they_do_not_divide(threads):
+def test_chunks_cover_a_length_that_they_do_not_divide():
     E = np.arange(10.0)
-    np.testing.assert_array_equal(batching.in_segments(jnp.square, E, 4, threads), E**2)
-
-
-@pytest.mark.parametrize(("double", "dtype"), [(True, np.float64), (False, np.float32)])
-def test_threads_keep_the_callers_precision(double, dtype):
-    with enable_x64(double):
-        assert [x.dtype for x in batching.in_threads(jnp.ones, [1, 2], 2)] == [dtype] * 2
+    np.testing.assert_array_equal(batching.in_chunks(jnp.square, E, 4), E**2)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -123,8 +123,6 @@ def test_the_derivative_of_Q1_in_both_orders():
 
 def test_what_has_no_derivative_says_so():
     matrix = MATRICES["real"]
-    with pytest.raises(NotImplementedError, match="not through this function"):
-        jax.grad(lambda t: qj.scan(chain_of(t * matrix), 0.5).g.sum())(1.0)
     with pytest.raises(NotImplementedError, match="only first derivatives"):
         jax.hessian(lambda t: qj.qbox(chain_of(t * matrix), 0.5).sum())(1.0)
 
