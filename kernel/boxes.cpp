@@ -28,13 +28,17 @@ class Boxes {
         near_(sum),
         Q_{Matrix<T>(d_), Matrix<T>(d_), Matrix<T>(d_)} {}
 
-  void run(Index first, void (Boxes::*formula)()) {
-    const int groups = batch_.compute(first);
-    for (group_ = 0; group_ < groups; ++group_) {
-      first_ = first + group_ * kLanes;
-      lanes_ = std::min<Index>(kLanes, sum_.energies.size() - first_);
-      energy_ = as<T>(batch_.energy(group_));
-      (this->*formula)();
+  // Applies the formula to the energies of one panel.
+  void run(Index first, Index end, void (Boxes::*formula)()) {
+    batch_.start_panel(first, end);
+    for (; first < end; first += Batch::kEnergies) {
+      const int groups = batch_.compute(first);
+      for (group_ = 0; group_ < groups; ++group_) {
+        first_ = first + group_ * kLanes;
+        lanes_ = std::min<Index>(kLanes, end - first_);
+        energy_ = as<T>(batch_.energy(group_));
+        (this->*formula)();
+      }
     }
   }
 
@@ -151,17 +155,13 @@ template <class T>
 void at_all_energies(const PoleSum& sum, const Call& call, void (Boxes<T>::*formula)()) {
   const Index count = sum.energies.size(), d = sum.size;
   const double each = (sum.columns + 8.0) * (sum.order + 1) * sum.poles + 30.0 * d * d * d;
-  // Tasks are long enough that threads seldom meet at the counter, or in a line of the result.
-  const Index length = Batch::kEnergies * static_cast<Index>(1 + 1e4 / each);
+  const Index length = Batch::panel_length(count);
   const int threads = threads_for(count * each / kLanes);
   std::vector<std::unique_ptr<Boxes<T>>> workers(threads);
   parallel_for((count + length - 1) / length, threads, [&](Index task, int thread) {
     auto& boxes = workers[thread];
     if (!boxes) boxes = std::make_unique<Boxes<T>>(sum, call);
-    const Index end = std::min(count, (task + 1) * length);
-    for (Index first = task * length; first < end; first += Batch::kEnergies) {
-      boxes->run(first, formula);
-    }
+    boxes->run(task * length, std::min(count, (task + 1) * length), formula);
   });
 }
 

@@ -2,13 +2,16 @@
 
 #include <algorithm>
 
+#include "chebyshev.h"
+
 namespace qbox {
 namespace {
 
 // A tile of 3 x 4 sums, three factors and one residue fill the 16 registers of AVX2.
 constexpr int kTileRows = 3, kTileColumns = 4;
 constexpr Index kChunk = 64;  // poles whose factors stay in the first cache
-static_assert(Batch::kGroups % kTileRows == 0);
+constexpr int kNodes = Chebyshev::kNodes;
+static_assert(Batch::kGroups == kTileRows && kNodes % Batch::kEnergies == 0 && kNodes <= kChunk);
 
 Index round_up(Index count, Index step) { return (count + step - 1) / step * step; }
 
@@ -49,22 +52,22 @@ std::vector<double> reach_of(const PoleSum& sum, double cancellation) {
   return reach;
 }
 
-// Chunk by chunk, then tile by tile, then pole by pole.
+// Where a term's column is, when they are stored tile by tile, and in a tile term by term.
+Index place(Index term, Index terms, Index column) {
+  const Index within = column % kTileColumns;
+  return (column - within) * terms + term * kTileColumns + within;
+}
+
 std::vector<double> pack_residues(const PoleSum& sum) {
   std::vector<double> packed(sum.poles * sum.columns);
-  for (Index first = 0; first < sum.poles; first += kChunk) {
-    const Index count = std::min(kChunk, sum.poles - first), d = sum.size;
-    const Complex* v = sum.vertices.data() + first * d;
+  for (Index q = 0; q < sum.poles; ++q) {
+    const Complex* v = &sum.vertices[q * sum.size];
     Index column = 0;
     for (int imaginary = 0; imaginary <= sum.complex_matrix; ++imaginary) {
-      for (Index i = 0; i < d; ++i) {
-        for (Index j = 0; j <= i - imaginary; ++j, ++column) {
-          const Index within = column % kTileColumns;
-          double* target = &packed[first * sum.columns + (column - within) * count + within];
-          for (Index q = 0; q < count; ++q) {
-            const Complex residue = std::conj(v[q * d + i]) * v[q * d + j];
-            target[q * kTileColumns] = imaginary ? residue.imag() : residue.real();
-          }
+      for (Index i = 0; i < sum.size; ++i) {
+        for (Index j = 0; j <= i - imaginary; ++j) {
+          const Complex residue = std::conj(v[i]) * v[j];
+          packed[place(q, sum.poles, column++)] = imaginary ? residue.imag() : residue.real();
         }
       }
     }
@@ -73,7 +76,7 @@ std::vector<double> pack_residues(const PoleSum& sum) {
 }
 
 void add_tile(const Lanes* factors, const double* residues, Index count, Lanes* sums,
-              Index columns) {
+              Index stride) {
   Lanes tile[kTileRows][kTileColumns] = {};
   for (Index q = 0; q < count; ++q) {
     for (int j = 0; j < kTileColumns; ++j) {
@@ -82,7 +85,7 @@ void add_tile(const Lanes* factors, const double* residues, Index count, Lanes* 
     }
   }
   for (int i = 0; i < kTileRows; ++i) {
-    for (int j = 0; j < kTileColumns; ++j) sums[i * columns + j] += tile[i][j];
+    for (int j = 0; j < kTileColumns; ++j) sums[i * stride + j] += tile[i][j];
   }
 }
 
@@ -110,49 +113,125 @@ PoleSum::PoleSum(const Call& call, int order, double cancellation)
   residues = pack_residues(*this);
 }
 
+Complex PoleSum::energy(Index k) const { return entry(energies, k) * (1 / unit); }
+
 Batch::Batch(const PoleSum& sum)
     : sum_(sum), factors_(row(kGroups, 0) * kChunk), sums_(row(kGroups, 0) * sum.columns) {}
 
-int Batch::compute(Index first) {
-  const Index left = sum_.energies.size() - first, columns = sum_.columns;
-  const int groups = std::min<Index>(kGroups, round_up(left, kLanes) / kLanes);
-  for (int group = 0; group < groups; ++group) {
-    Lanes re{}, im{};
-    for (int lane = 0; lane < kLanes; ++lane) {  // spare lanes repeat the last energy
-      const Complex E =
-          entry(sum_.energies, first + std::min<Index>(group * kLanes + lane, left - 1));
-      re[lane] = E.real();
-      im[lane] = E.imag();
-    }
-    energies_[group] = ComplexLanes(re, im) * all_lanes(1 / sum_.unit);
-    near_[group].clear();
+// On an even grid across the poles, the nodes then cost as much as the poles that are not far.
+Index Batch::panel_length(Index energies) {
+  const Index length = std::sqrt(energies * kNodes / Chebyshev::kReach);
+  return std::max<Index>(length / kEnergies, 1) * kEnergies;
+}
+
+void Batch::start_panel(Index first, Index end) {
+  if (choose_far_poles(first, end)) return sum_far_poles_at_nodes();
+  first_direct_ = 0;
+  end_direct_ = sum_.poles;
+}
+
+// False if interpolation is impossible, or saves nothing.
+bool Batch::choose_far_poles(Index first, Index end) {
+  const double height = sum_.energy(first).imag();
+  double low = INFINITY, high = -INFINITY;
+  for (Index k = first; k < end; ++k) {
+    const Complex E = sum_.energy(k);
+    if (E.imag() != height) return false;
+    low = std::min(low, E.real());
+    high = std::max(high, E.real());
   }
-  const Index rows = round_up(row(groups, 0), kTileRows);
-  std::fill_n(sums_.begin(), rows * columns, Lanes{});
-  for (Index pole = 0; pole < sum_.poles; pole += kChunk) {
-    const Index count = std::min(kChunk, sum_.poles - pole);
+  centre_ = {(low + high) / 2, height};
+  radius_ = std::max(high - centre_.real(), centre_.real() - low);
+  const auto far = [&](Index q) {
+    const Complex offset = centre_ - sum_.positions[q];
+    const double least = std::norm(Complex(std::fdim(std::abs(offset.real()), radius_), height));
+    return std::norm(offset) > std::norm(Chebyshev::kReach * radius_) &&
+           least * least * least > 2 * sum_.reach[q];  // so it is near no energy and no node
+  };
+  first_direct_ = 0;
+  end_direct_ = sum_.poles;
+  while (first_direct_ < end_direct_ && far(first_direct_)) ++first_direct_;
+  while (first_direct_ < end_direct_ && far(end_direct_ - 1)) --end_direct_;
+  const Index saved = sum_.poles - (end_direct_ - first_direct_), length = end - first;
+  return std::isnormal(radius_) && saved * length > kNodes * (saved + length);
+}
+
+void Batch::sum_far_poles_at_nodes() {
+  const Index rows = row(1, 0), columns = sum_.columns;
+  at_nodes_.resize(rows * columns * kNodes);
+  for (int first = 0; first < kNodes; first += kEnergies) {
+    for (int k = 0; k < kEnergies; ++k) {
+      energies_[k / kLanes].re[k % kLanes] = radius_ * Chebyshev::table().node(first + k);
+      energies_[k / kLanes].im[k % kLanes] = centre_.imag();
+    }
+    clear(kGroups);
+    add_poles(kGroups, 0, first_direct_, centre_.real());
+    add_poles(kGroups, end_direct_, sum_.poles, centre_.real());
+    for (int k = 0; k < kEnergies; ++k) {
+      const Lanes* sums = &sums_[row(k / kLanes, 0) * columns];
+      for (Index j = 0; j < rows * columns; ++j) {
+        at_nodes_[place(first + k, kNodes, j)] = sums[j][k % kLanes];
+      }
+    }
+  }
+}
+
+int Batch::compute(Index first) {
+  const Index left = sum_.energies.size() - first;
+  const int groups = std::min<Index>(kGroups, round_up(left, kLanes) / kLanes);
+  for (int k = 0; k < groups * kLanes; ++k) {  // spare lanes repeat the last energy
+    const Complex E = sum_.energy(first + std::min<Index>(k, left - 1));
+    energies_[k / kLanes].re[k % kLanes] = E.real();
+    energies_[k / kLanes].im[k % kLanes] = E.imag();
+  }
+  clear(groups);
+  if (end_direct_ - first_direct_ < sum_.poles) add_far_poles(groups);
+  add_poles(groups, first_direct_, end_direct_, 0);
+  return groups;
+}
+
+void Batch::clear(int groups) {
+  std::fill_n(sums_.begin(), round_up(row(groups, 0), kTileRows) * sum_.columns, Lanes{});
+  for (auto& near : near_) near.clear();
+}
+
+// Here the rows of a tile are the groups, which differ only in their weights.
+void Batch::add_far_poles(int groups) {
+  for (int group = 0; group < groups; ++group) {
+    const Lanes x = (energies_[group].re - centre_.real()) / radius_;
+    Chebyshev::table().weights(x, &factors_[group * kChunk]);
+  }
+  const Index each = row(1, 0) * sum_.columns;
+  for (Index j = 0; j < each; j += kTileColumns) {
+    add_tile(factors_.data(), &at_nodes_[place(0, kNodes, j)], kNodes, &sums_[j], each);
+  }
+}
+
+void Batch::add_poles(int groups, Index first, Index end, double origin) {
+  const Index columns = sum_.columns;
+  for (; first < end; first += kChunk) {
+    const Index count = std::min(kChunk, end - first);
     for (int group = 0; group < groups; ++group) {
-      sum_.complex_energies ? fill_factors<ComplexLanes>(group, pole, count)
-                            : fill_factors<Lanes>(group, pole, count);
+      sum_.complex_energies ? fill_factors<ComplexLanes>(group, first, count, origin)
+                            : fill_factors<Lanes>(group, first, count, origin);
     }
     for (Index j = 0; j < columns; j += kTileColumns) {
-      const double* residues = &sum_.residues[pole * columns + j * count];
-      for (Index i = 0; i < rows; i += kTileRows) {
+      const double* residues = &sum_.residues[place(first, sum_.poles, j)];
+      for (Index i = 0; i < row(groups, 0); i += kTileRows) {
         add_tile(&factors_[i * kChunk], residues, count, &sums_[i * columns + j], columns);
       }
     }
   }
-  return groups;
 }
 
 template <class T>
-void Batch::fill_factors(int group, Index first, Index count) {
+void Batch::fill_factors(int group, Index first, Index count, double origin) {
   const T E = as<T>(energies_[group]);
   const double *positions = &sum_.positions[first], *reach = &sum_.reach[first];
   Lanes* factors = &factors_[row(group, 0) * kChunk];
   const int order = sum_.order;
   for (Index q = 0; q < count; ++q) {
-    const T distance = E - all_lanes(positions[q]);
+    const T distance = E - all_lanes(positions[q] - origin);
     const Lanes square = norm(distance);
     const Mask near = square * square * square <= reach[q];
     T factor = reciprocal(distance);

@@ -2,6 +2,9 @@
 //
 // It is a real matrix product, of the factors 1 / (E - e_q)^n by one triangle of the residues. The
 // poles that are near an energy are left out of it, and listed.
+//
+// Consecutive energies form a panel. If it is narrow, as on a grid, most poles are smooth across
+// it. Those are summed at a few nodes only, and interpolated, which is one more such product.
 
 #pragma once
 
@@ -18,6 +21,8 @@ struct PoleSum {
   // is near only at its very position.
   PoleSum(const Call& call, int order, double cancellation);
 
+  Complex energy(Index k) const;
+
   const Buffer& energies;
   Index size, poles;
   int order;
@@ -28,7 +33,7 @@ struct PoleSum {
   std::vector<double> reach;  // the sixth power of the distance within which a pole is near
   // The real parts of the lower triangle, then the imaginary parts below the diagonal.
   Index columns;
-  std::vector<double> residues;  // in the order that the product reads them
+  std::vector<double> residues;  // for a few columns at a time, pole by pole
 };
 
 struct NearPole {
@@ -43,6 +48,12 @@ class Batch {
 
   explicit Batch(const PoleSum& sum);
 
+  // How many energies a panel should have: whole batches.
+  static Index panel_length(Index energies);
+
+  // The batches that follow lie in this range of the energies.
+  void start_panel(Index first, Index end);
+
   // Sums at the energies from this one on, and returns how many groups they make.
   int compute(Index first);
 
@@ -54,8 +65,15 @@ class Batch {
   void unpack(int group, int order, Matrix<T>& matrix) const;
 
  private:
+  bool choose_far_poles(Index first, Index end);
+  void sum_far_poles_at_nodes();
+  void add_far_poles(int groups);
+  void clear(int groups);
+
+  // Adds a range of the poles, at energies that are measured from `origin`.
+  void add_poles(int groups, Index first, Index end, double origin);
   template <class T>
-  void fill_factors(int group, Index first, Index count);
+  void fill_factors(int group, Index first, Index count, double origin);
 
   // Where a group's factors and sums of one order start. Imaginary parts are in the next row.
   Index row(int group, int order) const {
@@ -66,6 +84,10 @@ class Batch {
   ComplexLanes energies_[kGroups];
   std::vector<NearPole> near_[kGroups];
   std::vector<Lanes> factors_, sums_;
+  Complex centre_;  // of the panel, which is parallel to the real axis
+  double radius_ = 0;
+  Index first_direct_ = 0, end_direct_ = 0;  // the poles outside this range are far
+  std::vector<double> at_nodes_;             // their sums, each row laid out as the residues are
 };
 
 }  // namespace qbox
