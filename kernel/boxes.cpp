@@ -16,17 +16,17 @@ constexpr double kCancellation = 1e5;
 constexpr double kLeastDistance = 1e-36;
 
 // One thread's matrices, and the formulas at one group of energies.
-template <class T>
+template <class T, int N = kAnySize>
 class Boxes {
  public:
   Boxes(const PoleSum& sum, const Call& call)
       : sum_(sum),
         result_(call.result),
         settings_(call[4].data<double>()),
-        d_(sum.size),
+        d_{sum.size},
         batch_(sum),
         near_(sum),
-        Q_{Matrix<T>(d_), Matrix<T>(d_), Matrix<T>(d_)} {}
+        Q_{Matrix<T, N>(d_), Matrix<T, N>(d_), Matrix<T, N>(d_)} {}
 
   // Applies the formula to the energies of one panel.
   void run(Index first, Index end, void (Boxes::*formula)()) {
@@ -86,7 +86,7 @@ class Boxes {
     for (Index i = 0; i < d_; ++i) {
       for (Index j = i; j < d_; ++j) slope[i][j] += conj(slope[j][i]);
     }
-    diagonalise(shift, slope);
+    diagonalise(shift, slope, rotations_);
     for (Index k = 0; k < d_; ++k) {
       const Lanes offset = real(shift[k][k]), dF = real(slope[k][k]);
       write(0, k, d_, (real(energy_) + offset) * sum_.unit);
@@ -99,7 +99,7 @@ class Boxes {
   }
 
  private:
-  using Three = Matrix<T>[3];
+  using Three = Matrix<T, N>[3];
 
   // Q - E, S = 1 - Q1 and, if the order is 2, Q2, in the basis of the near poles.
   Three& graded() {
@@ -135,39 +135,41 @@ class Boxes {
     }
   }
 
-  void write(int output, const Matrix<T>& A, double factor) {
+  void write(int output, const Matrix<T, N>& A, double factor) {
     for (Index k = 0; k < d_ * d_; ++k) write(output, k, d_ * d_, A[0][k] * all_lanes(factor));
   }
 
   const PoleSum& sum_;
   const Buffer& result_;
   const double* settings_;
-  Index d_;
+  Size<N> d_;
   Batch batch_;
-  NearPoles<T> near_;
+  NearPoles<T, N> near_;
   Three Q_;
+  std::vector<Rotation<T>> rotations_;
   int group_ = 0, lanes_ = 0;
   Index first_ = 0;
   T energy_{};
 };
 
-template <class T>
-void at_all_energies(const PoleSum& sum, const Call& call, void (Boxes<T>::*formula)()) {
+template <class T, int N>
+void at_all_energies(const PoleSum& sum, const Call& call, void (Boxes<T, N>::*formula)()) {
   const Index count = sum.energies.size(), d = sum.size;
   const double each = (sum.columns + 8.0) * (sum.order + 1) * sum.poles + 30.0 * d * d * d;
   const Index length = Batch::panel_length(count);
   const int threads = threads_for(count * each / kLanes);
-  std::vector<std::unique_ptr<Boxes<T>>> workers(threads);
+  std::vector<std::unique_ptr<Boxes<T, N>>> workers(threads);
   parallel_for((count + length - 1) / length, threads, [&](Index task, int thread) {
     auto& boxes = workers[thread];
-    if (!boxes) boxes = std::make_unique<Boxes<T>>(sum, call);
+    if (!boxes) boxes = std::make_unique<Boxes<T, N>>(sum, call);
     boxes->run(task * length, std::min(count, (task + 1) * length), formula);
   });
 }
 
 // The formula is given in real and in complex arithmetic. Its outputs have `axes` axes of length d.
+template <int N>
 void evaluate(const Call& call, int order, double cancellation, int axes,
-              void (Boxes<Lanes>::*in_reals)(), void (Boxes<ComplexLanes>::*in_complex)()) {
+              void (Boxes<Lanes, N>::*in_reals)(), void (Boxes<ComplexLanes>::*in_complex)()) {
   const PoleSum sum(call, order, cancellation);
   const Index each = axes == 2 ? sum.size * sum.size : sum.size;
   require(call.result.rank == 2 && call.result.shape[0] > 0 &&
@@ -199,7 +201,13 @@ void zbox_derivative(const Call& call) {
 void branches(const Call& call) {
   require(call[3].holds<double>(), "the energies must be real");
   require(call.result.shape[0] == 2 + call[4].size(), "f0 and delta go with g and f");
-  evaluate(call, 2, kCancellation, 1, &Boxes<Lanes>::branches, &Boxes<ComplexLanes>::branches);
+  const auto in = [&](auto in_reals) {
+    evaluate(call, 2, kCancellation, 1, in_reals, &Boxes<ComplexLanes>::branches);
+  };
+  // The usual small sizes have code of their own, since their loops cost more than their sums.
+  if (call[0].shape[0] == 2) return in(&Boxes<Lanes, 2>::branches);
+  if (call[0].shape[0] == 4) return in(&Boxes<Lanes, 4>::branches);
+  in(&Boxes<Lanes>::branches);
 }
 
 }  // namespace

@@ -11,17 +11,27 @@
 
 namespace qbox {
 
-template <class T>
+// A size N that is known at compile time unrolls the loops.
+constexpr int kAnySize = 0;
+
+template <int N>
+struct Size {
+  Index value;
+
+  operator Index() const { return N == kAnySize ? value : N; }
+};
+
+template <class T, int N>
 class Matrix {
  public:
-  explicit Matrix(Index size) : size_(size), entries_(size * size) {}
+  explicit Matrix(Index size) : size_{size}, entries_(size * size) {}
 
   Index size() const { return size_; }
   T* operator[](Index row) { return entries_.data() + row * size_; }
   const T* operator[](Index row) const { return entries_.data() + row * size_; }
 
  private:
-  Index size_;
+  Size<N> size_;
   std::vector<T> entries_;
 };
 
@@ -31,8 +41,8 @@ void subtract_multiple(T* row, T factor, const T* other, Index first, Index end)
   for (Index j = first; j < end; ++j) row[j] -= factor * other[j];
 }
 
-template <class T>
-void multiply(const Matrix<T>& A, const Matrix<T>& B, Matrix<T>& product) {
+template <class T, int N>
+void multiply(const Matrix<T, N>& A, const Matrix<T, N>& B, Matrix<T, N>& product) {
   const Index d = A.size();
   for (Index i = 0; i < d; ++i) {
     for (Index j = 0; j < d; ++j) product[i][j] = A[i][0] * B[0][j];
@@ -41,10 +51,11 @@ void multiply(const Matrix<T>& A, const Matrix<T>& B, Matrix<T>& product) {
 }
 
 // The Householder reflection R = 1 - u u^H, where u is zero before the index `first`.
-template <class T>
+template <class T, int N>
 struct Reflection {
   const T* u;
-  Index first, size;
+  Index first;
+  Size<N> size;
 
   // row = row R
   void apply_to_row(T* row) const {
@@ -54,7 +65,7 @@ struct Reflection {
   }
 
   // A = R A R
-  void apply_to_both_sides(Matrix<T>& A) const {
+  void apply_to_both_sides(Matrix<T, N>& A) const {
     for (Index i = 0; i < size; ++i) apply_to_row(A[i]);
     for (Index j = 0; j < size; ++j) {
       T overlap{};
@@ -66,8 +77,8 @@ struct Reflection {
 
 // Gaussian elimination with partial pivoting. Each right side B becomes A^-1 B, and A is destroyed.
 // A pivot of zero is replaced by the rounding error of 1.
-template <class T>
-void solve(Matrix<T>& A, std::initializer_list<Matrix<T>*> sides) {
+template <class T, int N>
+void solve(Matrix<T, N>& A, std::initializer_list<Matrix<T, N>*> sides) {
   const Index d = A.size();
   for (Index k = 0; k < d; ++k) {
     for (Index i = k + 1; i < d; ++i) {
@@ -94,8 +105,8 @@ void solve(Matrix<T>& A, std::initializer_list<Matrix<T>*> sides) {
 }
 
 // The lower triangle of S becomes L, where S = L L^H, with the reciprocals on its diagonal.
-template <class T>
-void cholesky(Matrix<T>& S) {
+template <class T, int N>
+void cholesky(Matrix<T, N>& S) {
   for (Index i = 0; i < S.size(); ++i) {
     for (Index j = 0; j <= i; ++j) {
       T rest = S[i][j];
@@ -106,8 +117,8 @@ void cholesky(Matrix<T>& S) {
 }
 
 // The Hermitian A becomes L^-1 A L^-H, with L from `cholesky`.
-template <class T>
-void whiten(const Matrix<T>& L, Matrix<T>& A) {
+template <class T, int N>
+void whiten(const Matrix<T, N>& L, Matrix<T, N>& A) {
   const Index d = A.size();
   for (Index i = 0; i < d; ++i) {
     for (Index k = 0; k < i; ++k) subtract_multiple(A[i], L[i][k], A[k], 0, d);
@@ -129,9 +140,30 @@ struct Rotation {
   Index p, q;
   Lanes c;
   T s;
+  Lanes first, second;  // the elements (p, p), (q, q) and (p, q) that it leaves
+  T coupling;
+
+  // Becomes the rotation that diagonalises A in this plane. False if no lane needs one.
+  template <int N>
+  bool choose(const Matrix<T, N>& A, Index low, Index high) {
+    p = low, q = high;
+    const Lanes a = real(A[p][p]), b = real(A[q][q]), square = norm(A[p][q]);
+    const Mask needed = square > kEpsilon * kEpsilon / 4 * (norm(a) + norm(b));
+    if (!any(needed)) return false;
+    const Lanes half = (b - a) / 2, root = square_root(half * half + square);
+    const Lanes sum = half + where(half < 0, -root, root);
+    const Lanes ratio = where(needed, 1 / sum, Lanes{});
+    c = where(needed, square_root(sum * sum / (sum * sum + square)), all_lanes(1));
+    s = A[p][q] * ratio * c;
+    first = a - ratio * square;
+    second = b + ratio * square;
+    coupling = where(needed, T{}, A[p][q]);
+    return true;
+  }
 
   // A = J^H A J, for the upper triangle of a Hermitian A.
-  void apply(Matrix<T>& A) const {
+  template <int N>
+  void apply(Matrix<T, N>& A) const {
     const auto mix = [c = c](T& x, T& y, T s) {
       const T first = x * c - y * conj(s);
       y = x * s + y * c;
@@ -156,29 +188,31 @@ struct Rotation {
 
 // Jacobi's method. The diagonal of A becomes its eigenvalues, ascending, and that of B its
 // expectation values in the eigenvectors of A. Both are Hermitian, and given by the upper triangle.
-template <class T>
-void diagonalise(Matrix<T>& A, Matrix<T>& B) {
+//
+// A round takes the planes with one value of p + q modulo d. They share no index, so the processor
+// overlaps their square roots and divisions.
+template <class T, int N>
+void diagonalise(Matrix<T, N>& A, Matrix<T, N>& B, std::vector<Rotation<T>>& rotations) {
   constexpr int kMostSweeps = 60;  // convergence is quadratic, and takes fewer than 15
   const Index d = A.size();
+  rotations.resize(d);
   bool rotated = true;
   for (int sweep = 0; rotated && sweep < kMostSweeps; ++sweep) {
     rotated = false;
-    for (Index p = 0; p < d; ++p) {
-      for (Index q = p + 1; q < d; ++q) {
-        const Lanes first = real(A[p][p]), second = real(A[q][q]), coupling = norm(A[p][q]);
-        const Mask needed = coupling > kEpsilon * kEpsilon / 4 * (norm(first) + norm(second));
-        if (!any(needed)) continue;
+    for (Index round = 0; round < d; ++round) {
+      Index count = 0;
+      for (Index p = 0, q = round; p < q; ++p, --q) count += rotations[count].choose(A, p, q);
+      for (Index p = round + 1, q = d - 1; p < q; ++p, --q) {
+        count += rotations[count].choose(A, p, q);
+      }
+      for (Index k = 0; k < count; ++k) {
+        const auto& J = rotations[k];
+        J.apply(A);
+        J.apply(B);
+        A[J.p][J.p] = J.first;
+        A[J.q][J.q] = J.second;
+        A[J.p][J.q] = J.coupling;
         rotated = true;
-        const Lanes half = (second - first) / 2, root = square_root(half * half + coupling);
-        const Lanes ratio = where(needed, 1 / (half + where(half < 0, -root, root)), Lanes{});
-        const T tangent = A[p][q] * ratio, left = where(needed, T{}, A[p][q]);
-        const Lanes c = 1 / square_root(1 + norm(tangent));
-        const Rotation<T> rotation{p, q, c, tangent * c};
-        rotation.apply(A);
-        rotation.apply(B);
-        A[p][p] = first - ratio * coupling;
-        A[q][q] = second + ratio * coupling;
-        A[p][q] = left;
       }
     }
   }

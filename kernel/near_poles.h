@@ -20,10 +20,10 @@ T in_all_lanes(Complex x) {
   return as<T>({all_lanes(x.real()), all_lanes(x.imag())});
 }
 
-template <class T>
+template <class T, int N>
 class NearPoles {
  public:
-  explicit NearPoles(const PoleSum& sum) : sum_(sum), d_(sum.size), reflections_(d_) {}
+  explicit NearPoles(const PoleSum& sum) : sum_(sum), d_{sum.size}, reflections_(d_) {}
 
   // `least` stands in for a distance of `vanishing` or less.
   void gather(const std::vector<NearPole>& near, T energy, double vanishing, double least) {
@@ -47,7 +47,7 @@ class NearPoles {
   // Chooses the basis, and takes the vertices to it.
   void align() {
     // What a reflection leaves of a vertex below this is rounding, and would act as one more pole.
-    const double rounding = (8 + 2 * std::sqrt(d_)) * kEpsilon;
+    const double rounding = (8 + 2 * std::sqrt(sum_.size)) * kEpsilon;
     for (Index q = 0; q < count_; ++q) {
       poles_[q].rest = squared_length(vertex(q), 0);
       poles_[q].noise = rounding * rounding * poles_[q].rest;
@@ -63,16 +63,16 @@ class NearPoles {
     }
   }
 
-  void to_basis(Matrix<T>& A) const {
+  void to_basis(Matrix<T, N>& A) const {
     for (Index step = 0; step < steps_; ++step) reflection(step).apply_to_both_sides(A);
   }
 
-  void from_basis(Matrix<T>& A) const {
+  void from_basis(Matrix<T, N>& A) const {
     for (Index step = steps_ - 1; step >= 0; --step) reflection(step).apply_to_both_sides(A);
   }
 
   // Adds their part of the Taylor coefficient of this order.
-  void add_to(Matrix<T>& A, int order) {
+  void add_to(Matrix<T, N>& A, int order) {
     for (Index q = 0; q < count_; ++q) {
       T factor = -poles_[q].factor;
       for (int n = 0; n < order; ++n) factor = -(factor * poles_[q].factor);
@@ -88,7 +88,7 @@ class NearPoles {
   };
 
   T* vertex(Index q) { return &vertices_[q * d_]; }
-  Reflection<T> reflection(Index step) const { return {reflections_[step], step, d_}; }
+  Reflection<T, N> reflection(Index step) const { return {reflections_[step], step, d_}; }
 
   Lanes squared_length(const T* row, Index first) const {
     Lanes sum{};
@@ -118,10 +118,11 @@ class NearPoles {
   }
 
   const PoleSum& sum_;
-  Index d_, count_ = 0, steps_ = 0;
+  Size<N> d_;
+  Index count_ = 0, steps_ = 0;
   std::vector<Pole> poles_;
   std::vector<T> vertices_;
-  Matrix<T> reflections_;  // one in each row
+  Matrix<T, N> reflections_;  // one in each row
 };
 
 }  // namespace qbox

@@ -253,28 +253,4 @@ void Batch::fill_factors(int group, Index first, Index count, double origin) {
   }
 }
 
-template <class T>
-void Batch::unpack(int group, int order, Matrix<T>& matrix) const {
-  const Lanes* sums = &sums_[row(group, order) * sum_.columns];
-  const auto next = [&] {
-    const Lanes* column = sums++;
-    return ComplexLanes(*column, sum_.complex_energies ? column[sum_.columns] : Lanes{});
-  };
-  for (Index i = 0; i < sum_.size; ++i) {
-    for (Index j = 0; j <= i; ++j) matrix[i][j] = matrix[j][i] = as<T>(next());
-  }
-  if constexpr (kIsComplex<T>) {
-    for (Index i = 0; sum_.complex_matrix && i < sum_.size; ++i) {
-      for (Index j = 0; j < i; ++j) {
-        const ComplexLanes part = next(), times_i(-part.im, part.re);
-        matrix[i][j] += times_i;
-        matrix[j][i] -= times_i;
-      }
-    }
-  }
-}
-
-template void Batch::unpack(int, int, Matrix<Lanes>&) const;
-template void Batch::unpack(int, int, Matrix<ComplexLanes>&) const;
-
 }  // namespace qbox

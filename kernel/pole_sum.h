@@ -61,8 +61,8 @@ class Batch {
   const std::vector<NearPole>& near(int group) const { return near_[group]; }
 
   // The Taylor coefficient of this order, without PHP and the near poles.
-  template <class T>
-  void unpack(int group, int order, Matrix<T>& matrix) const;
+  template <class T, int N>
+  void unpack(int group, int order, Matrix<T, N>& matrix) const;
 
  private:
   bool choose_far_poles(Index first, Index end);
@@ -89,5 +89,26 @@ class Batch {
   Index first_direct_ = 0, end_direct_ = 0;  // the poles outside this range are far
   std::vector<double> at_nodes_;             // their sums, each row laid out as the residues are
 };
+
+template <class T, int N>
+void Batch::unpack(int group, int order, Matrix<T, N>& matrix) const {
+  const Lanes* sums = &sums_[row(group, order) * sum_.columns];
+  const auto next = [&] {
+    const Lanes* column = sums++;
+    return ComplexLanes(*column, sum_.complex_energies ? column[sum_.columns] : Lanes{});
+  };
+  for (Index i = 0; i < matrix.size(); ++i) {
+    for (Index j = 0; j <= i; ++j) matrix[i][j] = matrix[j][i] = as<T>(next());
+  }
+  if constexpr (kIsComplex<T>) {
+    for (Index i = 0; sum_.complex_matrix && i < matrix.size(); ++i) {
+      for (Index j = 0; j < i; ++j) {
+        const ComplexLanes part = next(), times_i(-part.im, part.re);
+        matrix[i][j] += times_i;
+        matrix[j][i] -= times_i;
+      }
+    }
+  }
+}
 
 }  // namespace qbox

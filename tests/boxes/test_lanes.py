@@ -98,7 +98,7 @@ def test_awkward_matrices(name):
     assert_exact(all_boxes(poles_in(AWKWARD[name], 2), truth.energies), truth[1:])
 
 
-@pytest.mark.parametrize(("d", "dtype"), [(1, float), (3, complex), (5, float)])
+@pytest.mark.parametrize(("d", "dtype"), [(1, float), (3, complex), (4, float), (5, float)])
 @pytest.mark.parametrize("kind", ["apart", "close", "equal", "weak"])
 def test_at_and_near_poles(d, dtype, kind):
     poles = poles_in(hermitian(d + 7, dtype), d)
@@ -144,17 +144,37 @@ def test_single_precision_stays_single():
         assert_allclose(value, exact, rtol=1e-7)
 
 
-@pytest.mark.parametrize("dtype", [float, complex])
-@pytest.mark.parametrize("height", [0, 1e-3j])
-def test_a_long_grid_gives_what_each_energy_gives_alone(dtype, height):
-    poles = poles_in(hermitian(303, dtype), 3)
-    E = np.sort(np.r_[np.linspace(-3, 3, 4001), poles.energies]) + height
-    sample = np.arange(0, len(E), 97)
-    for call in [lambda E: lanes.expansion(poles, E, 2), lambda E: [lanes.zbox(poles, E)]]:
-        grid = call(E)
-        for k in sample:
-            for value, alone in zip(grid, call(E[k : k + 1]), strict=True):
-                assert_allclose(value[k], alone[0], rtol=0, atol=1e-11 * abs(alone).max())
+GRID = np.linspace(-3, 3, 1501)
+GRIDS = {
+    "even": GRID,
+    "descending, in a gap": GRID[::-1] * 1e-5,
+    "a few roundings wide": 1 + GRID * 1e-15,
+    "one value": 0 * GRID,
+    "shuffled": np.random.default_rng(0).permutation(GRID),
+    "just above the axis": GRID + 1e-3j,
+    "far below it": GRID - 2j,
+    "a circle": np.exp(1j * GRID),
+}
+
+
+@pytest.mark.parametrize(("dtype", "constant"), [(float, 0), (complex, 0), (float, 1e8)])
+@pytest.mark.parametrize("name", GRIDS)
+def test_interpolating_far_poles_costs_only_rounding(name, dtype, constant):
+    poles, E = poles_in(hermitian(103, dtype), 3), GRIDS[name] + constant
+    poles = poles._replace(energies=poles.energies + constant)
+    residues = np.einsum("qi,qj->qij", poles.vertices.conj(), poles.vertices).reshape(-1, 9)
+    for order, value in enumerate(lanes.expansion(poles, E, 2)):
+        factors = (-1) ** order / (E[:, None] - poles.energies) ** (order + 1)
+        error = value.reshape(-1, 9) - factors @ residues - (order == 0) * poles.PHP.ravel()
+        assert (abs(error) < 1e-14 * abs(factors) @ abs(residues)).all()
+
+
+@pytest.mark.parametrize(("d", "dtype"), [(2, float), (4, float), (3, complex)])
+def test_a_grid_through_the_poles_gives_what_each_energy_gives_alone(d, dtype):
+    poles = poles_in(hermitian(d + 200, dtype), d)
+    E = np.sort(np.r_[GRID, poles.energies, poles.energies[50] + GRID * 1e-4])
+    alone = zip(*(all_boxes(poles, E[k : k + 1]) for k in range(0, len(E), 23)), strict=True)
+    assert_exact([x[::23] for x in all_boxes(poles, E)], map(np.concatenate, alone))
 
 
 def test_faults_are_named():
