@@ -47,6 +47,19 @@ class _Eigenbasis(NamedTuple):
         return jnp.concatenate([U, self.states @ amplitudes])
 
 
+def _pushed(dH: Array, X: Array, dimension: int) -> Array:
+    """dH X, without the end of the chain if X has died away there.
+
+    What is left of X there is the rounding of a diagonalisation. The drift of a deep Krylov space
+    can be large enough to make that count.
+    """
+    sizes = jnp.abs(lax.stop_gradient(X))
+    felt = (sizes > 64 * epsilon(X.dtype) * sizes.max(axis=0)).any(axis=1)
+    row = jnp.arange(len(X))
+    reached = (row <= (row * felt).max() + 2 * dimension)[:, None]
+    return jnp.where(reached, dH @ jnp.where(reached, X, 0), 0)
+
+
 def _both_sides(function: Callable[[Array], T], energy: Array) -> tuple[T, T]:
     """The function at E and at E*."""
     right = function(energy)
@@ -64,7 +77,7 @@ def qbox(chain: BlockChain, dH: Array) -> Change:
 
     def change(energy: Array) -> Array:
         right, left = _both_sides(solution, energy)
-        return adjoint(left) @ (basis.dH @ right)
+        return adjoint(left) @ _pushed(basis.dH, right, chain.dimension)
 
     return change
 
@@ -84,7 +97,7 @@ def _solutions(basis: _Eigenbasis, energy: Array) -> tuple[tuple[Array, Array], 
     factors = (far / jnp.where(far, gaps, 1))[:, None]
     lengths = (strengths + distances)[near, None]
     equations = jnp.hstack([vertices[near], -jnp.diag(gaps[near])]) / lengths
-    free = jnp.eye(size, dtype=equations.dtype)
+    free: Array = jnp.eye(size, dtype=equations.dtype)
     if len(near):
         free = null_space(lax.stop_gradient(equations))
     solver = inverse(jnp.vstack([equations, adjoint(free)]), jnp.asarray(epsilon(lengths.dtype)))
@@ -96,7 +109,7 @@ def _solutions(basis: _Eigenbasis, energy: Array) -> tuple[tuple[Array, Array], 
         return X, basis.top @ X - energy * U
 
     X, K = completed(solver[:, len(near) :], 0.0)
-    pushed = basis.dH @ X
+    pushed = _pushed(basis.dH, X, size)
     source = adjoint(basis.states) @ pushed[size:]
     dX, dK = completed(-solver[:, : len(near)] @ (placement.T @ source / lengths), source)
     return (X, K), (dX, dK + pushed[:size])
@@ -163,6 +176,8 @@ def _slope(values: Array, states: Array, couplings: Array, dH: Array, scale: Arr
         weights, axes = jnp.linalg.eigh(adjoint(amplitudes) @ amplitudes)
         seen = weights > 64 * rounding * weights[-1]
         vectors = states @ (amplitudes @ (axes * seen / jnp.sqrt(jnp.where(seen, weights, 1))))
-        return (vectors.conj() * (dH @ vectors)).sum().real / jnp.maximum(seen.sum(), 1)
+        return (vectors.conj() * _pushed(dH, vectors, len(axes))).sum().real / jnp.maximum(
+            seen.sum(), 1
+        )
 
     return change

@@ -28,11 +28,11 @@ from ..arrays import (
     warn,
 )
 from ..blocks import gram
-from ..chain.block_chain import BlockChain
+from ..chain.block_chain import BlockChain, end_correction
 from ..chain.run import LanczosRun
 from ..chain.static import static_chain
 from ..chain.steps import next_block
-from ..chain.tangent import chain_tangent
+from ..chain.tangent import chain_tangent, drift_tangent
 from ..chain.tridiagonalize import deepen_for, krylov_basis
 from ..chain.truncation import chi_residuals
 from ..errors import ConvergenceWarning, InputError
@@ -145,7 +145,8 @@ def _eager(problem: Problem, operator: Operator | None, block: Array, energies: 
     known, start = np.asarray(frozen(energies)).ravel(), _Start.of(np.asarray(frozen(block)))
     rank = int(start.vertex.any(axis=1).sum())
     if not rank or not known.size:
-        return jnp.zeros((*energies.shape, count, count), jnp.result_type(block, energies))
+        zeros = jnp.zeros((*energies.shape, count, count), jnp.result_type(block, energies))
+        return zeros + _flat(block) if differentiated else zeros
     space = ModelSpace.unchecked(np.ascontiguousarray(start.vectors[:, :rank]), problem.size)
     aim, depth = _aim(problem, differentiated), problem.depth
 
@@ -164,7 +165,11 @@ def _eager(problem: Problem, operator: Operator | None, block: Array, energies: 
             depth = sizes.RESOLVENT_DEPTH if depth is None else depth
         chain, worst = deepen_for(run, known, excess, depth)
         basis = krylov_basis(run, chain) if differentiated else None
-    G, regular = _evaluate(chain, start, basis, operator, block, energies)
+    drift = None
+    if basis is not None and not worst <= 1:  # otherwise its effect is within the tolerance
+        first = block / start.lengths @ np.linalg.pinv(start.vertex[:rank])
+        drift = drift_tangent(operator or problem.operator, first, basis, chain)
+    G, regular = _evaluate(chain, start, basis, operator, block, energies, drift)
     if not worst <= 1:
         warn(
             f"the resolvent has not converged at depth {chain.depth}: its "
@@ -179,6 +184,23 @@ def _eager(problem: Problem, operator: Operator | None, block: Array, energies: 
             ConvergenceWarning,
         )
     return G
+
+
+@jax.custom_jvp
+def _of_unknown_slope(block: Array) -> Array:
+    return jnp.zeros_like(block)
+
+
+_of_unknown_slope.defjvps(lambda change, *_: change * jnp.nan)
+
+
+@jax.custom_jvp
+def _flat(block: Array) -> Array:
+    """G of vectors that vanish: zero, with no slope. They start no chain to give its curvature."""
+    return jnp.zeros((), block.dtype)
+
+
+_flat.defjvps(lambda change, _, block: (_of_unknown_slope(block) * change).sum())
 
 
 def _worth_exhausting(run: LanczosRun, energies: np.ndarray) -> bool:
@@ -197,6 +219,7 @@ def _evaluate(
     operator: Operator | None,
     block: Array,
     energies: Array,
+    drift: Array | None = None,
 ) -> tuple[Array, Array]:
     """G, and at which energies it is more than rounding. A basis gives it its derivatives."""
     extended = extended_chain(chain, start.vertex)
@@ -205,6 +228,8 @@ def _evaluate(
         inner: Array = jnp.zeros((basis.shape[1],) * 2, basis.dtype)
         if operator is not None:
             inner = chain_tangent(operator, basis)
+        if drift is not None:
+            inner += end_correction(chain, drift)
         side = _vertex_tangent(block / start.lengths, basis, operator) * chain.scale
         carrier = jnp.block([[jnp.zeros_like(extended.tail), adjoint(side)], [side, inner]])
         extended = dataclasses.replace(extended, size=len(carrier), _tangent=carrier)

@@ -8,14 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import sizes
-from ..arrays import Array, epsilon, is_traced, warn
-from ..chain.block_chain import BlockChain, live_rows, require_chain
+from ..arrays import Array, epsilon, frozen, is_traced, warn
+from ..chain.block_chain import BlockChain, live_rows, split_tangent
+from ..chain.tangent import with_moving_blocks
 from ..errors import ConvergenceWarning
 from ..report import Report, Table, cells
 from .batching import as_energies, chunk_length, in_chunks, require_room, shaped
 from .pole_sum import poles_of
 from .recursions import Links, ascending_series
 from .shards import over_shards
+from .tangent import poles_with_tangent, with_tangent
 
 
 def poles(chain: BlockChain) -> Array:
@@ -32,7 +34,8 @@ def poles(chain: BlockChain) -> Array:
         >>> print(qj.poles(chain))
         [2.]
     """
-    return poles_of(require_chain(chain)).energies
+    chain, carrier = split_tangent(chain)
+    return poles_with_tangent(poles_of(chain).energies, chain, carrier)
 
 
 @jax.tree_util.register_dataclass
@@ -79,12 +82,23 @@ def vertex_series(chain: BlockChain, E: Any) -> VertexSeries:
         >>> print(qj.vertex_series(chain, 4.0).partial_sums[-1])
         [[0.5]]
     """
-    energies = as_energies(E, require_chain(chain).scale.dtype)
+    constant, carrier = split_tangent(chain)
+    energies = as_energies(E, chain.scale.dtype)
     require_room(energies, 4 * chain.depth * chain.dimension**2, chain.diagonal)
-    series, growth = _series(chain, energies.ravel())
+    flat = energies.ravel()
+    series, growth = _series(constant if carrier is None else with_moving_blocks(chain), flat)
+    if carrier is not None and chain.depth:
+        # The whole sum has a derivative even where dH undoes a loss of rank, unlike the blocks.
+        (Q,) = with_tangent(
+            (_series(constant, flat)[0].partial_sums[:, -1],), constant, carrier, flat
+        )
+        whole = jnp.arange(1, chain.depth + 1) >= (chain.ranks > 0).sum()
+        sums = jnp.where(whole[:, None, None], Q[:, None], series.partial_sums)
+        series = dataclasses.replace(series, partial_sums=sums)
+    growth = frozen(growth)
     if not is_traced(growth) and not np.all(np.square(growth) * epsilon(growth.dtype) < 1e-4):
         warn(
-            f"E = {energies.ravel()[np.argmax(growth)]} is at a level of a shortened chain, where "
+            f"E = {frozen(flat)[np.argmax(growth)]} is at a level of a shortened chain, where "
             "a pivot is singular and the terms cancel: use qbox for their sum",
             ConvergenceWarning,
         )

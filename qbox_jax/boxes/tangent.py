@@ -100,8 +100,16 @@ def _zero_jvp(
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _change(rule: Rule, order: int, dH: Array, chain: BlockChain, energies: Array) -> Array:
-    """A rule at every energy. Reverse mode repeats each chunk, and so stores nothing of it."""
-    one = rule(lax.stop_gradient(chain), dH)
+    # The map is linear, but JAX 0.7 transposes a loop only if jvp has made it.
+    linear = functools.partial(_at_every_energy, rule, order, lax.stop_gradient(chain), energies)
+    return jax.jvp(linear, (jnp.zeros_like(dH),), (dH,))[1]
+
+
+def _at_every_energy(
+    rule: Rule, order: int, chain: BlockChain, energies: Array, dH: Array
+) -> Array:
+    """Reverse mode repeats each chunk, and so stores nothing of it."""
+    one = rule(chain, dH)
     for k in range(1, order + 1):
         one = functools.partial(_next_coefficient, one, k)
     count, each = len(energies), (chain.depth + 1) * chain.dimension**2

@@ -67,6 +67,8 @@ class BlockChain(Report):
     _run: Run | None = None
     # The remote levels (see `coupling`) of a chain that was loaded without H, if its file has them.
     _remote: np.ndarray | None = None
+    # Zeros whose derivative tells how the Krylov space moves with H; see `chain.tangent`.
+    _drift: Array | None = None
 
     @property
     def depth(self) -> int:
@@ -178,12 +180,12 @@ class BlockChain(Report):
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], int]:
         blocks = self.diagonal, self.coupling, self.tail
-        return (*blocks, self.scale, self._tangent, self._width), self.size
+        return (*blocks, self.scale, self._tangent, self._width, self._drift), self.size
 
     @classmethod
     def tree_unflatten(cls, size: int, leaves: tuple[Any, ...]) -> BlockChain:
-        diagonal, coupling, tail, scale, tangent, width = leaves
-        return cls(diagonal, coupling, tail, scale, size, tangent, width)
+        diagonal, coupling, tail, scale, tangent, width, drift = leaves
+        return cls(diagonal, coupling, tail, scale, size, tangent, width, _drift=drift)
 
 
 def from_blocks(
@@ -220,7 +222,28 @@ def split_tangent(chain: Any) -> tuple[BlockChain, Array | None]:
         )
     if chain._tangent is None:
         return chain, None
-    return dataclasses.replace(chain, _tangent=None), chain._tangent
+    constant = cached(chain, "constant", _without_tangent)
+    if not is_traced(chain._tangent, chain._drift):  # it has come out of jit
+        return constant, None
+    if chain._drift is None or _known_exhausted(constant):
+        return constant, chain._tangent
+    return constant, chain._tangent + end_correction(constant, chain._drift)
+
+
+def _without_tangent(chain: BlockChain) -> BlockChain:
+    return dataclasses.replace(chain, _tangent=None, _drift=None)
+
+
+def _known_exhausted(chain: BlockChain) -> bool:
+    return chain.depth >= chain.size - chain.dimension or chain.exhausted is True
+
+
+@jax.jit
+def end_correction(chain: BlockChain, drift: Array) -> Array:
+    """What the drift of the Krylov space adds to V^H dH V: a last block row, and its adjoint."""
+    last = jnp.zeros(len(drift), bool).at[positions(chain, len(drift))[-1]].set(True, mode="drop")
+    row = jnp.where((last & ~chain.exhausted)[:, None], drift, 0)
+    return row + adjoint(row)
 
 
 def require_chain(chain: Any) -> BlockChain:

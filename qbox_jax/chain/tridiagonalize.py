@@ -21,7 +21,7 @@ from .block_chain import BlockChain, live_states, scales_of
 from .dense import start_run
 from .run import LanczosRun
 from .static import static_chain
-from .tangent import chain_tangent
+from .tangent import carrying
 from .truncation import truncation_error
 
 _TRIAL_DEPTH = 8
@@ -79,7 +79,8 @@ def tridiagonalize(
                 chain = _to_tol(run, depth, energies, differentiated)
             basis = krylov_basis(run, chain) if differentiated else None
     if differentiated:
-        chain = dataclasses.replace(chain, _tangent=chain_tangent(as_operator(H), basis))
+        assert basis is not None
+        chain = carrying(chain, as_operator(H), basis)
     message = "a chain has no derivative with respect to the vectors of its model space"
     return forbid_derivative(message, model_space, chain)
 
