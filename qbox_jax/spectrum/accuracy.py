@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 from ..arrays import Array, epsilon, frozen, is_traced, namespace
+from ..boxes.programs import program
 from ..chain.banded import banded
 from ..chain.block_chain import BlockChain, dense_matrix, live_states, positions, scales_of
 from ..chain.ritz import degeneracy, norms
@@ -67,7 +68,13 @@ class Verdict(NamedTuple):
 
 def judge(chain: BlockChain, energies: Array, tol: Any, widths: Any = np.inf) -> Verdict:
     """Judge energies of shape (m,). ``widths`` of the intervals searched can only tighten it."""
-    chain, (energies, tol, widths) = frozen(chain), frozen((energies, tol, widths))
+    arguments = frozen(chain), *frozen((energies, tol, widths))
+    if is_traced(chain):  # one program, also under a vmap that has no jit around it
+        return program(_judge)(*arguments)
+    return _judge(*arguments)
+
+
+def _judge(chain: BlockChain, energies: Array, tol: Any, widths: Any) -> Verdict:
     xp = namespace(chain, energies, tol, widths)
     match = nearest_levels(chain, energies, tol, widths)
     limit = tol * match.unit + match.floor

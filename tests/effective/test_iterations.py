@@ -108,6 +108,13 @@ def test_a_cycle_through_a_pole(method):
     fails(np.array([[0.0, 1], [1, 0]]), method, "not converged", d=1, max_iterations=50)
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_a_wall_does_not_loosen_the_tolerance(method):
+    low, high = (SEPARATED + np.diag([0, 0, 0, 0, 0, wall]) for wall in (1e4, 1e12))
+    assert_allclose(run(low, method).energies, np.linalg.eigvalsh(low)[:2], rtol=0, atol=2e-10)
+    fails(high, method, "not converged")
+
+
 def test_a_short_chain_is_not_converged():
     matrix = np.diag(np.r_[0, 1, 5:45]) + 0.5 * random_hermitian(42)
     chain = qj.tridiagonalize(matrix, [0, 1])

@@ -8,6 +8,7 @@ from matrices import random_hermitian
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qbox_jax as qj
+from qbox_jax import kernel
 
 H = np.asarray(qj.models.suzuki())
 LEVELS, STATES = np.linalg.eigh(H)
@@ -141,6 +142,23 @@ def test_gradient_in_h_is_the_expectation_value():
     weights = jnp.arange(1.0, 5)
     assert_allclose(jax.grad(lambda x: weights @ levels(x))(0.0), weights @ slopes, rtol=1e-9)
     assert_allclose(jax.jvp(levels, (0.0,), (1.0,))[1], slopes, rtol=1e-9)
+
+
+@pytest.mark.parametrize("method", [pytest.param("parabolic", marks=pytest.mark.kernel), "newton"])
+@pytest.mark.filterwarnings("ignore::qbox_jax.ConvergenceWarning")
+def test_new_depths_and_windows_compile_nothing(chain, method, caplog):
+    if method == "newton":
+        qj.find_levels(chain, (0, 4), method)
+    elif kernel.library() is None:
+        pytest.skip("the kernel is not built")
+    with jax.log_compiles():
+        for depth in (33, 37, 41):
+            short = chain.truncate(depth)
+            assert len(qj.find_levels(short, (0, depth - 25), method).energy)
+            assert qj.minimize_g(short, [(0, 1)] * depth, 0, method).energy.shape == (depth,)
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(0.0)
+        assert "Compiling" in caplog.text
 
 
 def test_under_jit_the_chain_must_be_a_constant(chain):

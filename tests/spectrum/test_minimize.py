@@ -164,6 +164,45 @@ def test_gradient_in_the_chain_is_the_weight_in_the_model_space(chain):
     assert_allclose(slope, state[:2] @ state[:2], rtol=1e-10)
 
 
+def test_gradient_in_h_is_the_expectation_value_and_nan_without_a_level():
+    H, push = qj.models.suzuki(), np.diag(np.arange(100.0))
+
+    def energies(x):
+        return qj.minimize_g(qj.tridiagonalize(H + x * push, [0, 1]), [(0, 1), (1, 2)], 0).energy
+
+    with pytest.warns(qj.ConvergenceWarning, match="no root"):
+        slopes = jax.jvp(energies, (0.0,), (1.0,))[1]
+    state = np.linalg.eigh(H)[1][:, 0]
+    assert_allclose(slopes, [state @ push @ state, np.nan], rtol=1e-10)
+
+
+def test_level_of_a_short_chain_is_no_level_of_h(chain):
+    with pytest.warns(qj.ConvergenceWarning, match="at depth 3 the chain is too short"):
+        root = qj.minimize_g(chain.truncate(3), (0, 1), 0)
+    assert root.g < 1e-20
+    assert not root.converged
+
+
+def test_chain_that_is_long_enough_need_not_be_exhausted():
+    H = np.diag(np.arange(40.0)) + 0.2 * (np.eye(40, k=1) + np.eye(40, k=-1))
+    root = qj.minimize_g(qj.tridiagonalize(H, [0], depth=6), (-0.5, 0.5), 0)
+    assert root.converged
+    assert abs(root.energy - np.linalg.eigvalsh(H)[0]) < 1e-10
+
+
+@pytest.mark.parametrize(("method", "repeats"), [("parabolic", 2), *((m, None) for m in METHODS)])
+@pytest.mark.filterwarnings("ignore::qbox_jax.ConvergenceWarning")
+def test_wide_interval_does_not_loosen_the_tolerance(chain, method, repeats):
+    ends = 10.0 ** np.array([1, 4, 8, 12, 300])
+    root = jax.device_get(qj.minimize_g(chain, (-ends, ends), 0, method, repeats=repeats))
+    assert_array_equal(root.converged, abs(root.energy - LEVELS[0]) < 2.6e-10)
+
+
+def test_no_intervals(chain):
+    root = qj.minimize_g(chain, np.zeros((0, 2)), 0)
+    assert root.energy.shape == root.converged.shape == (0,)
+
+
 def test_complex_matrix():
     noise = np.random.default_rng(0).normal(size=(2, 12, 12))
     noise = noise[0] + 1j * noise[1]
