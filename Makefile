@@ -54,8 +54,7 @@ sanitise:
 	$(CMAKE) --build build/sanitised --parallel 2 -- -s
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0 QBOX_JAX_KERNEL="$$(ls build/sanitised/*.so | head -n 1)" \
-	$(BIN)/python -m pytest -q --capture=sys -m kernel tests/manybody tests/boxes/test_lanes.py \
-		tests/test_blocks.py tests/test_kernel.py
+	$(BIN)/python -m pytest -q --capture=sys -m kernel $$(grep -rl --include='*.py' mark.kernel tests)
 
 docs: $(VENV)/.tools
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict

@@ -1,22 +1,19 @@
-"""The Q box and the energy scan at 8,192 energies, against NumPy.
+"""Energy scans at 8,192 energies and the search for levels, against NumPy and plain JAX.
 
-    python benchmarks/energy_scan.py [--dimensions 2 4] [--windows whole low]
+    python benchmarks/energy_scan.py [--tables warm cold ...] [--dimensions 2 4]
 
-H is a random symmetric matrix with its spectrum in [-2, 2]. Errors are against LU solves with the
-dense H, relative to each result's largest element, at a sample of energies 1e-3 or more from every
-pole. It also gives the memory of a million energies and the compile time of a deep chain.
-Its last table takes away each optimisation of the boxes in turn; --optimisations prints only that.
+H is a random symmetric matrix with its spectrum in [-2, 2]. The peer is ``eigh`` of QHQ and a pole
+sum in NumPy, in pieces of its best length, with a batched ``eigh`` for the branches. Errors are
+against LU solves with the dense H, relative to each result's largest element, at a sample of
+energies 1e-3 or more from every pole. Each first call has a fresh process; imports are not counted.
 """
 
 import argparse
 import contextlib
 import functools
 import multiprocessing
-import sys
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -24,18 +21,25 @@ import numpy as np
 import scipy.linalg
 from common import best, describe_machine, once, peak_gigabytes, print_table
 
-import qbox_jax as qj
-from qbox_jax import sizes
-from qbox_jax.boxes import dispatch, near_far, pole_sum
-from qbox_jax.boxes.dispatch import GROWTH_LIMITS, Route, recursion
+from qbox_jax import (
+    find_levels,
+    kernel,
+    minimize_g,
+    poles,
+    qbox_derivatives,
+    scan,
+    tridiagonalize,
+)
 
 DEPTHS = {2: 49, 4: 100, 8: 100, 16: 100}
-WINDOWS = {"whole": (-2.1, 2.1), "low": (-2.1, -1.8)}
-COUNT = 8192
-SAMPLE = 16
-RECURSION_TARGETS = {2: 10, 4: 2, 8: 1, 16: 1}
+SCAN_TARGETS = {2: 20, 4: 10, 8: 6, 16: 3}
+ENERGIES = np.linspace(-2.1, 2.1, 8192)
+PIECES = (64, 256, 1024)
+SAMPLE = 8
+MINIMISERS = "parabolic", "newton", "lbfgs", "adam"
 
 Arrays = tuple[np.ndarray, ...]
+Rows = Iterator[tuple[Any, ...]]
 
 
 def random_matrix(d: int, depth: int) -> np.ndarray:
@@ -67,16 +71,16 @@ def numpy_recursion(diagonal: np.ndarray, coupling: np.ndarray, E: np.ndarray) -
 
 
 def numpy_poles(H: np.ndarray, d: int) -> Arrays:
-    poles, states = np.linalg.eigh(H[d:, d:])
+    positions, states = np.linalg.eigh(H[d:, d:])
     vertices = states.T @ H[d:, :d]
-    return H[:d, :d], poles, (vertices[:, :, None] * vertices[:, None, :]).reshape(-1, d * d)
+    return H[:d, :d], positions, (vertices[:, :, None] * vertices[:, None, :]).reshape(-1, d * d)
 
 
 def numpy_pole_sum(
-    PHP: np.ndarray, poles: np.ndarray, weights: np.ndarray, E: np.ndarray
+    PHP: np.ndarray, positions: np.ndarray, weights: np.ndarray, E: np.ndarray
 ) -> Arrays:
     """Three matrix products, with the factors updated in place."""
-    factor = E[:, None] - poles
+    factor = E[:, None] - positions
     np.reciprocal(factor, out=factor)
     Q = factor @ weights
     Q += PHP.ravel()
@@ -99,10 +103,36 @@ def numpy_branches(E: np.ndarray, Q: np.ndarray, Q1: np.ndarray, Q2: np.ndarray)
     return E[:, None] + shifts, 2 * shifts * (vectors * (Q2 @ vectors)).sum(axis=1)
 
 
-def numpy_scan(diagonal: np.ndarray, coupling: np.ndarray, E: np.ndarray) -> Arrays:
-    F, dF = numpy_branches(E, *numpy_recursion(diagonal, coupling, E))
+def numpy_scan(
+    PHP: np.ndarray, positions: np.ndarray, weights: np.ndarray, E: np.ndarray
+) -> Arrays:
+    F, dF = numpy_branches(E, *numpy_pole_sum(PHP, positions, weights, E))
     g = (F - E[:, None]) ** 2 + dF**2
     return F, dF, g, 1 / (g**2 + 1e-4)
+
+
+@jax.jit
+def jitted_pole_sum(PHP: Any, positions: Any, weights: Any, E: Any) -> tuple[Any, ...]:
+    factor = 1 / (E[:, None] - positions)
+    Q, Q1, Q2 = ((x @ weights).reshape(-1, *PHP.shape) for x in (factor, -(factor**2), factor**3))
+    return PHP + Q, Q1, Q2
+
+
+@jax.jit
+def jitted_scan(PHP: Any, positions: Any, weights: Any, E: Any) -> tuple[Any, ...]:
+    Q, Q1, Q2 = jitted_pole_sum(PHP, positions, weights, E)
+    unit = jnp.eye(len(PHP))
+    whiten = jnp.linalg.inv(jnp.linalg.cholesky(unit - Q1))
+    shifts, axes = jnp.linalg.eigh(whiten @ (Q - E[:, None, None] * unit) @ whiten.mT)
+    vectors = whiten.mT @ axes
+    dF = 2 * shifts * (vectors * (Q2 @ vectors)).sum(axis=1)
+    g = shifts**2 + dF**2
+    return E[:, None] + shifts, dF, g, 1 / (g**2 + 1e-4)
+
+
+def our_scan(chain: Any, E: np.ndarray, method: str = "auto") -> tuple[Any, ...]:
+    result = scan(chain, E, method=method)
+    return result.F, result.dF, result.g, result.f
 
 
 def dense_boxes(H: np.ndarray, d: int, E: np.ndarray) -> Arrays:
@@ -125,188 +155,204 @@ def error(values: Any, reference: Arrays, sample: np.ndarray) -> str:
     return f"{worst:.0e}"
 
 
-def measure(function: Callable[[], Any], reference: Arrays, sample: np.ndarray) -> tuple[Any, ...]:
-    """The first call's time, the best time, and the error."""
-    first, values = once(function)
-    warm = best(function, 30, 2.0)
-    return first, min(first, warm), error(values, reference, sample)
-
-
-def compare(d: int, window: str, notes: list[tuple[Any, ...]]) -> Iterator[tuple[Any, ...]]:
-    jax.clear_caches()
-    H, E = random_matrix(d, DEPTHS[d]), np.linspace(*WINDOWS[window], COUNT)
-    chain_time, chain = once(lambda: qj.tridiagonalize(H, range(d), DEPTHS[d]))
-    poles_time, poles = once(lambda: np.asarray(qj.poles(chain)))
-    eigh_time, peer_poles = once(lambda: numpy_poles(H, d))
-    blocks = np.asarray(chain.diagonal), np.asarray(chain.coupling)
-    clear = np.flatnonzero(abs(E[:, None] - poles).min(axis=1) > 1e-3)
+@functools.cache
+def problem(d: int) -> tuple[Any, Arrays, np.ndarray, Arrays]:
+    """The chain, the peer's poles, a sample of the energies, and the true Q, Q1 and Q2 there."""
+    H = random_matrix(d, DEPTHS[d])
+    peer = numpy_poles(H, d)
+    clear = np.flatnonzero(abs(ENERGIES[:, None] - peer[1]).min(axis=1) > 1e-3)
     sample = clear[np.linspace(0, len(clear) - 1, SAMPLE).astype(int)]
-    boxes = dense_boxes(H, d, E[sample])
-    box = functools.partial(measure, reference=boxes, sample=sample)
-    branch = functools.partial(measure, reference=numpy_branches(E[sample], *boxes), sample=sample)
-
-    def our_scan() -> Arrays:
-        result = qj.scan(chain, E)
-        return result.F, result.dF, result.g, result.f
-
-    def row(
-        name: str, ours: tuple[Any, ...], peer: tuple[Any, ...], target: int
-    ) -> tuple[Any, ...]:
-        times = f"{1e3 * ours[1]:.1f}", f"{1e3 * peer[1]:.1f}", f"{peer[1] / ours[1]:.1f}x"
-        return d, DEPTHS[d], name, *times, f"{target}x", ours[2], peer[2], f"{ours[0]:.1f}"
-
-    auto = box(lambda: qj.qbox_derivatives(chain, E))
-    piece = 2**16 // d**2
-    peer = box(lambda: in_pieces(numpy_recursion, blocks, E, piece))
-    yield row("auto / NumPy recursion", auto, peer, 100)
-    for name, length in [("pole sum", COUNT), ("pole sum in pieces", 256)]:
-        peer_sum = functools.partial(in_pieces, numpy_pole_sum, peer_poles, E, length)
-        yield row(f"auto / NumPy {name}", auto, box(peer_sum), 3)
-    fraction = box(lambda: qj.qbox_derivatives(chain, E, "continued_fraction"))
-    yield row("continued fraction / NumPy recursion", fraction, peer, RECURSION_TARGETS[d])
-    alone = box(lambda: qj.qbox_derivatives(chain, E, "continued_fraction", fallback=False))
-    yield row("the same, fallback=False / NumPy recursion", alone, peer, RECURSION_TARGETS[d])
-    peer = branch(lambda: in_pieces(numpy_scan, blocks, E, piece))
-    yield row("scan / NumPy scan", branch(our_scan), peer, 10)
-    growth = recursion(chain, E, 2, Route("continued_fraction"))[1]
-    redone = np.mean(growth > GROWTH_LIMITS["continued_fraction"][2])
-    set_up = (f"{1e3 * seconds:.0f}" for seconds in (chain_time, poles_time, eigh_time))
-    notes.append((d, *set_up, f"{redone:.0%}"))
+    return tridiagonalize(H, range(d), DEPTHS[d]), peer, sample, dense_boxes(H, d, ENERGIES[sample])
 
 
-def fraction_alone(chain: qj.BlockChain, E: np.ndarray) -> qj.QBoxDerivatives:
-    return qj.qbox_derivatives(chain, E, "continued_fraction", fallback=False)
-
-
-def optimisations() -> Iterator[tuple[Any, ...]]:
-    """Each optimisation where it applies, against the simpler code that could replace it."""
-    zbox = sys.modules[qj.zbox.__module__]
-    E = np.linspace(*WINDOWS["whole"], COUNT)
-    boxes, patch = qj.qbox_derivatives, mock.patch.object
-
-    def layout(name: str, chunk: int) -> Any:
-        return patch(sizes, "block_layout", lambda _: (name, chunk))
-
-    def stable_frames_only(
-        formula: Any, chain: qj.BlockChain, E: np.ndarray, *_: Any, **__: Any
-    ) -> Any:
-        return zbox._in_stable_frame(formula, pole_sum.poles_of(chain), E)
-
-    def sweep_for(frame: Callable[..., Any]) -> Any:
-        return lambda formula, _, E: frame(formula, chains[4], E)
-
-    chains = {d: qj.tridiagonalize(random_matrix(d, k), range(d), k) for d, k in DEPTHS.items()}
-    scan = sys.modules[qj.scan.__module__]
-    cases = [
-        ("elementwise blocks / energy last", 2, fraction_alone, E, layout("energy last", 256)),
-        ("elementwise blocks / matrices", 2, fraction_alone, E, layout("matrix", 1024)),
-        ("the same at complex E", 2, fraction_alone, E + 0.1j, layout("matrix", 1024)),
-        ("energy last / matrices", 4, fraction_alone, E[::8], layout("matrix", 256)),
-        ("matrices / energy last", 8, fraction_alone, E[::32], layout("energy last", 32)),
-        ("threads / one", 4, fraction_alone, E, patch(dispatch.os, "cpu_count", lambda: 1)),
-        ("panels / plain pole sum", 8, boxes, E, patch(sizes, "PANELS_FROM", np.inf)),
-        ("the same at complex E", 8, boxes, E + 0.1j, patch(sizes, "PANELS_FROM", np.inf)),
-        ("the same at unsorted E", 8, boxes, np.roll(E, 1), patch(sizes, "PANELS_FROM", np.inf)),
-        ("one triangle / whole residues", 16, boxes, E, patch(sizes, "TRIANGLES_FROM", np.inf)),
-        ("real products / complex", 8, boxes, E + 0.1j, patch(near_far, "combine", jnp.matmul)),
-        (
-            "definition of Z / stable frames",
-            4,
-            qj.scan,
-            E,
-            patch(scan, "evaluate", stable_frames_only),
-        ),
-        (
-            "deflated frame / sweep",
-            4,
-            qj.scan,
-            E,
-            patch(zbox, "_in_stable_frame", sweep_for(zbox._in_stable_frame)),
-        ),
-    ]
-    for name, d, call, energies, simpler in cases:
-        times = []
-        for context in contextlib.nullcontext(), simpler:
-            jax.clear_caches()
-            with context:
-                once(run := functools.partial(call, chains[d], energies))
-                times.append(best(run, 10, 1.0))
-        yield name, d, len(energies), *gain(*times)
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        yield "shard by shard / one program", 4, COUNT, *gain(*pool.apply(sharded_scan))
+        return pool.apply(function, arguments)
 
 
-def gain(fast: float, slow: float) -> tuple[str, ...]:
-    return f"{1e3 * fast:.1f}", f"{1e3 * slow:.1f}", f"{slow / fast:.1f}x"
+def compilations() -> list[float]:
+    """A list that grows by one entry for each program that XLA compiles from here on."""
+    durations: list[float] = []
+
+    def note(event: str, seconds: float, **_: Any) -> None:
+        if event.endswith("backend_compile_duration"):
+            durations.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    return durations
 
 
-def sharded_scan() -> list[float]:
-    """Run in a fresh process, which can still be given two CPU devices."""
-    jax.config.update("jax_num_cpu_devices", 2)
-    chain = qj.tridiagonalize(random_matrix(4, 100), range(4), 100)
-    mesh = jax.sharding.Mesh(jax.devices("cpu"), ("E",))
-    E = jax.device_put(np.linspace(*WINDOWS["whole"], COUNT), jax.NamedSharding(mesh, jax.P("E")))
-    scan = functools.partial(qj.scan, chain)
-    runs = [functools.partial(call, E) for call in (scan, jax.jit(scan))]
-    for run in runs:
-        once(run)
-    return [best(run, 10, 1.0) for run in runs]
+def side_by_side(ours: float, peer: float) -> tuple[str, ...]:
+    return f"{1e3 * ours:.2f}", f"{1e3 * peer:.2f}", f"{peer / ours:.2f}x"
 
 
-def deep_compile_times() -> Iterator[tuple[Any, ...]]:
-    """Tracing and compiling the recursion alone, without running it."""
-    for d in DEPTHS:
-        times = []
-        for depth in (100, 10_000):
-            blocks = np.ones((depth + 1, d, d))
-            chain = qj.BlockChain(blocks, blocks[1:], blocks[0], np.float64(1), d * (depth + 1))
-            jax.clear_caches()
-            compiled = jax.jit(fraction_alone)
-            start = time.perf_counter()
-            compiled.lower(chain, np.zeros(COUNT)).compile()
-            times.append(time.perf_counter() - start)
-        yield d, *(f"{t:.1f}" for t in times)
+def warm_scans(dimensions: list[int]) -> Rows:
+    for d in dimensions:
+        chain, peer, sample, boxes = problem(d)
+        branches = numpy_branches(ENERGIES[sample], *boxes)
+        for name, call, in_numpy, exact, target in [
+            ("scan", our_scan, numpy_scan, branches, f"{SCAN_TARGETS[d]}x"),
+            ("qbox_derivatives", qbox_derivatives, numpy_pole_sum, boxes, ""),
+        ]:
+            ours = functools.partial(call, chain, ENERGIES)
+            peers = [functools.partial(in_pieces, in_numpy, peer, ENERGIES, n) for n in PIECES]
+            errors = [error(run(), exact, sample) for run in (ours, peers[0])]
+            times = best(ours, 200, 0.7), min(best(run, 20, 0.3) for run in peers)
+            yield name, d, DEPTHS[d], *side_by_side(*times), target, *errors
 
 
-def million_energies(call: str) -> tuple[Any, ...]:
-    """Run in a fresh process, whose peak memory is then that of this call."""
-    chain = qj.tridiagonalize(random_matrix(8, 100), range(8), 100)
-    E = np.linspace(*WINDOWS["whole"], 10**6)
-    seconds, result = once(lambda: getattr(qj, call)(chain, E))
+def first_scan(size: int, ours: bool) -> float:
+    H = random_matrix(4, size // 4 - 1)
+    if ours:
+        return once(lambda: our_scan(tridiagonalize(H, range(4)), ENERGIES))[0]
+    return once(lambda: in_pieces(numpy_scan, numpy_poles(H, 4), ENERGIES, 256))[0]
+
+
+def first_scans(_: list[int]) -> Rows:
+    for size in 100, 400, 1000, 2000:
+        yield size, *side_by_side(*(in_fresh_process(first_scan, size, x) for x in (True, False)))
+
+
+def count_programs(in_jax: bool) -> int:
+    H = random_matrix(4, 100)
+    with kernel.using(None) if in_jax else contextlib.nullcontext():
+        scan(chain := tridiagonalize(H, range(4)), ENERGIES)
+        compiled = compilations()
+        for count in 500, 2001, 5000:
+            scan(chain, np.linspace(-2, 2, count))
+        for depth in range(5, 101, 5):
+            scan(tridiagonalize(H, range(4), depth), ENERGIES)
+    return len(compiled)
+
+
+def programs(_: list[int]) -> Rows:
+    yield "kernel", in_fresh_process(count_programs, False), 0
+    yield "JAX", in_fresh_process(count_programs, True), 4
+
+
+def first_search(name: str, method: str) -> tuple[Any, ...]:
+    """The lowest 6 levels of one H, and then the lowest 3 and 5 of others with other depths."""
+    compiled, runs = compilations(), []
+    for depth, count in (49, 6), (40, 3), (30, 5):
+        H = random_matrix(2, depth)
+        chain, levels = tridiagonalize(H, range(2)), np.linalg.eigvalsh(H)
+        if name == "find_levels":
+            window = levels[0] - 0.1, (levels[count - 1] + levels[count]) / 2
+            search = functools.partial(find_levels, chain, window, method)
+        else:
+            intervals = levels[:count, None] + [-1e-5, 2e-5]
+            branches = np.asarray(scan(chain, levels[:count]).g).argmin(axis=1)
+            search = functools.partial(minimize_g, chain, intervals, branches, method)
+        before = len(compiled)
+        seconds, root = once(search)
+        runs.append((seconds, len(compiled) - before, abs(root.energy - levels[:count]).max()))
+    seconds, counts, errors = zip(*runs, strict=True)
+    times = f"{seconds[0]:.3f}", counts[0], f"{max(seconds[1:]):.3f}", sum(counts[1:])
+    return name, method, *times, f"{max(errors):.0e}"
+
+
+def first_searches(_: list[int]) -> Rows:
+    yield in_fresh_process(first_search, "minimize_g", "parabolic")
+    for method in MINIMISERS:
+        yield in_fresh_process(first_search, "find_levels", method)
+
+
+def first_in_jax(d: int, name: str) -> float:
+    """Both sides have their poles, and JAX has started."""
+    H = random_matrix(d, DEPTHS[d])
+    jax.jit(jnp.sin)(0.0)
+    if name in ("jitted_pole_sum", "jitted_scan"):
+        peer = numpy_poles(H, d)
+        return once(lambda: globals()[name](*peer, ENERGIES))[0]
+    poles(chain := tridiagonalize(H, range(d)))
+    with kernel.using(None):
+        return once(lambda: globals()[name](chain, ENERGIES))[0]
+
+
+def first_calls_in_jax(dimensions: list[int]) -> Rows:
+    for d in dimensions[:2]:
+        names = "qbox_derivatives", "jitted_pole_sum", "our_scan", "jitted_scan"
+        box, plain, ours, peer = (in_fresh_process(first_in_jax, d, name) for name in names)
+        for job, *times in [
+            ("qbox_derivatives / pole sum", box, plain),
+            ("scan / pole sum", ours, plain),
+            ("scan / pole sum with branches", ours, peer),
+        ]:
+            yield job, d, *(f"{x:.2f}" for x in times), f"{times[0] / times[1]:.1f}"
+
+
+def continued_fractions(dimensions: list[int]) -> Rows:
+    for d in dimensions:
+        chain, _, sample, boxes = problem(d)
+        blocks = np.asarray(chain.diagonal), np.asarray(chain.coupling)
+        ours = functools.partial(qbox_derivatives, chain, ENERGIES, "continued_fraction")
+        peer = functools.partial(in_pieces, numpy_recursion, blocks, ENERGIES, 2**16 // d**2)
+        (first, values), (slow, theirs) = once(ours), once(peer)
+        times = best(ours, 20, 1.0), min(slow, best(peer, 2)) if slow < 1 else slow
+        errors = error(values, boxes, sample), error(theirs, boxes, sample)
+        yield d, DEPTHS[d], *side_by_side(*times), *errors, f"{first:.1f}"
+
+
+def million_energies(call: Callable[..., Any]) -> tuple[Any, ...]:
+    chain = tridiagonalize(random_matrix(8, 100), range(8), 100)
+    seconds, result = once(lambda: call(chain, np.linspace(-2.1, 2.1, 10**6)))
     size = sum(leaf.nbytes for leaf in jax.tree.leaves(result)) / 1e9
-    return call, f"{seconds:.1f}", f"{size:.2f}", f"{peak_gigabytes() - size:.2f}"
+    return call.__name__, f"{seconds:.1f}", f"{size:.2f}", f"{peak_gigabytes() - size:.2f}"
+
+
+def memory(_: list[int]) -> Rows:
+    for call in qbox_derivatives, scan:
+        yield in_fresh_process(million_energies, call)
+
+
+TIMES, ERRORS = ["ours, ms", "peer, ms", "gain"], ["our error", "peer's error"]
+TABLES = {
+    # First, because a child process inherits the peak memory of its parent.
+    "memory": (
+        "A million energies at d = 8, depth 100 (target: under 1 GB beyond the result)",
+        ["call", "first call, s", "result, GB", "rest of the process, GB"],
+        memory,
+    ),
+    "warm": ("A further call", ["call", "d", "depth", *TIMES, "target", *ERRORS], warm_scans),
+    "cold": (
+        "The first scan of a dense H at d = 4, with our chain and the peer's eigh (target: 1x)",
+        ["n", *TIMES],
+        first_scans,
+    ),
+    "programs": (
+        "Programs compiled after a first scan, for 3 more grids and 20 depths",
+        ["form", "programs", "target"],
+        programs,
+    ),
+    "levels": (
+        "The first search for levels, and two more of other shapes (target: parabolic under 0.3 s, "
+        "and the others compile once)",
+        ["call", "method", "first, s", "programs", "later, s", "programs", "error against eigh"],
+        first_searches,
+    ),
+    "jax": (
+        "The first call in the JAX form, over plain jitted code (target: at most 3 pole sums)",
+        ["ours / peer", "d", "ours, s", "peer, s", "ratio"],
+        first_calls_in_jax,
+    ),
+    "fraction": (
+        "Q, Q1 and Q2 by the continued fraction, warm, against the same recursion in NumPy",
+        ["d", "depth", *TIMES, *ERRORS, "our first call, s"],
+        continued_fractions,
+    ),
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--dimensions", nargs="*", type=int, choices=DEPTHS, default=list(DEPTHS))
-    parser.add_argument("--windows", nargs="*", choices=WINDOWS, default=["whole"])
-    parser.add_argument("--optimisations", action="store_true")
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
+    parser.add_argument("--dimensions", nargs="+", type=int, choices=DEPTHS, default=list(DEPTHS))
     options = parser.parse_args()
     describe_machine()
-    if not options.optimisations:
-        against_numpy(options)
-    print("What each optimisation gains\n")
-    header = ["with / without", "d", "energies", "with, ms", "without, ms", "gain"]
-    print_table(header, optimisations())
-
-
-def against_numpy(options: argparse.Namespace) -> None:
-    # First, because a child process inherits the peak memory of its parent.
-    print("A million energies at d = 8, depth 100 (target: under 1 GB beyond the result)\n")
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        rows = pool.imap(million_energies, ["qbox_derivatives", "scan"])
-        print_table(["call", "first call, s", "result, GB", "rest of the process, GB"], rows)
-    for window in options.windows:
-        print(f"{COUNT} energies in {list(WINDOWS[window])}\n")
-        notes: list[tuple[Any, ...]] = []
-        header = ["d", "depth", "ours / peer", "ours, ms", "peer, ms", "gain", "target"]
-        header += ["our error", "peer's error", "our first call, s"]
-        print_table(header, (row for d in options.dimensions for row in compare(d, window, notes)))
-        header = ["d", "chain, ms", "our poles, ms", "peer's eigh, ms"]
-        print_table([*header, "energies that the continued fraction redoes by poles"], notes)
-    print("Compiling the continued fraction with Q1 and Q2 (target: under 5 s)\n")
-    print_table(["d", "depth 100, s", "depth 10,000, s"], deep_compile_times())
+    for name, (title, header, rows) in TABLES.items():
+        if name in options.tables:
+            print(f"{title}\n")
+            print_table(header, rows(options.dimensions))
 
 
 if __name__ == "__main__":
