@@ -201,16 +201,20 @@ def warm_scans(dimensions: list[int]) -> Rows:
             yield name, d, DEPTHS[d], *side_by_side(*times), target, *errors
 
 
-def first_scan(size: int, ours: bool) -> float:
+def first_scan(size: int, ours: bool) -> tuple[float, float]:
+    """The seconds for JAX to find its devices, which only we need, and those for the rest."""
     H = random_matrix(4, size // 4 - 1)
     if ours:
-        return once(lambda: our_scan(tridiagonalize(H, range(4)), ENERGIES))[0]
-    return once(lambda: in_pieces(numpy_scan, numpy_poles(H, 4), ENERGIES, 256))[0]
+        return once(jax.devices)[0], once(lambda: our_scan(tridiagonalize(H, range(4)), ENERGIES))[
+            0
+        ]
+    return 0, once(lambda: in_pieces(numpy_scan, numpy_poles(H, 4), ENERGIES, 256))[0]
 
 
 def first_scans(_: list[int]) -> Rows:
     for size in 100, 400, 1000, 2000:
-        yield size, *side_by_side(*(in_fresh_process(first_scan, size, x) for x in (True, False)))
+        ours, peer = (in_fresh_process(first_scan, size, x) for x in (True, False))
+        yield size, *side_by_side(sum(ours), sum(peer)), f"{1e3 * ours[0]:.0f}"
 
 
 def count_programs(in_jax: bool) -> int:
@@ -316,7 +320,7 @@ TABLES = {
     "warm": ("A further call", ["call", "d", "depth", *TIMES, "target", *ERRORS], warm_scans),
     "cold": (
         "The first scan of a dense H at d = 4, with our chain and the peer's eigh (target: 1x)",
-        ["n", *TIMES],
+        ["n", *TIMES, "of ours, starting JAX, ms"],
         first_scans,
     ),
     "programs": (
