@@ -53,7 +53,7 @@ GRAM_ROWS = 1_024
 """BLAS multiplies narrow blocks of so few rows without copying them first, three times as fast."""
 
 SPARSE_LANES = 4
-"""On a CPU, JAX's sparse product is fast for multiples of four vectors, and SciPy's below four."""
+"""On a CPU, JAX's own sparse product is fast for multiples of four vectors."""
 
 PADDING_FACTOR = 2
 """Sparse rows are padded to the longest if that at most doubles the entries: it saves a scatter."""
@@ -124,6 +124,8 @@ KEPT_PROGRAMS = 32
 """The programs of the boxes that stay compiled. Each holds 2 to 20 MB."""
 PADDED_POLES = (128, 512)
 """The first sizes to which the poles are padded. Beyond them the work is at most doubled."""
+LINKS_AT_ONCE = 4
+"""A recursion takes the blocks of a padded chain in groups. A test at each block costs 50%."""
 PADDED_GRID = 2**14
 """Most grids are padded to this length. The loop stops at the padding, which costs only memory."""
 HOST_TRIMMED_BYTES = 2**26
@@ -155,6 +157,9 @@ def block_layout(d: int) -> tuple[str, int]:
         return "elementwise", 2048
     return ("energy last", 128) if d <= 6 else ("matrix", max(16, 4096 // d**2))
 
+
+HALVED_FROM = 64
+"""From so many energies on, a CPU runs two recursions side by side, though both are compiled."""
 
 # The pole sum
 

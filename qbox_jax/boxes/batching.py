@@ -100,6 +100,17 @@ def in_chunks(function: Callable[[X], Y], inputs: X, length: int, count: Array |
     return _loop(step, empty, total if count is None else count, length)
 
 
+def in_halves(function: Callable[[Array], Y]) -> Callable[[Array], Y]:
+    """The same function, as two that share no data. XLA gives each loop one core of a CPU."""
+    half = jax.jit(function)  # traced once
+
+    def whole(energies: Array) -> Y:
+        parts = map(half, jnp.split(energies, 2))
+        return jax.tree.map(lambda *x: jnp.concatenate(x), *parts)
+
+    return whole
+
+
 def redone(
     values: Y,
     inaccurate: Array,
@@ -147,5 +158,5 @@ def _loop(step: Callable[[Array, Y], Y], start: Y, count: Array | int, length: i
     return lax.while_loop(
         lambda state: state[0] * length < count,
         lambda state: (state[0] + 1, step(*state)),
-        (np.int32(0), start),
+        (jnp.zeros((), np.int32), start),
     )[1]

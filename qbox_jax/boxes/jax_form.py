@@ -12,7 +12,7 @@ from .. import sizes
 from ..arrays import Array, epsilon
 from ..chain.block_chain import BlockChain
 from .appendix import appendix_a, appendix_b
-from .batching import chunk_length, in_chunks, redone
+from .batching import chunk_length, in_chunks, in_halves, on_cpu, redone
 from .blocks import Block, Elementwise, EnergyLast
 from .frames import Frame, direct_frame, stable_chunk, stable_frames, swept_qbox
 from .pole_sum import Poles, pole_sum
@@ -41,17 +41,17 @@ class Quantity(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """The energies of a program. The counts are given if it is padded, and not differentiated."""
+    """The energies of a program. A padded one is never differentiated."""
 
     energies: Array  # (m,)
     settings: tuple[Any, ...]
-    count: Array | None = None  # of the energies
-    depth: Array | None = None  # of the chain
+    size: Array | None = None  # if they are padded, their true number
+    depth: Array | None = None  # and the true depth of the chain
 
 
 def stably(quantity: Quantity, source: Poles | BlockChain, batch: Batch) -> Arrays:
     """By the pole sum, or by the sweep that pivots between blocks: accurate at every energy."""
-    energies, count = batch.energies, batch.count
+    energies, count = batch.energies, batch.size
     stable, length = _stable(quantity, source, batch), stable_chunk(source, energies)
     if not isinstance(source, Poles):
         return _finished(quantity, in_chunks(stable, energies, length, count), batch)
@@ -85,7 +85,7 @@ def by_recursion(
     energies, size = batch.energies, chain.dimension
     box, for_cpu = recursion(chain, energies.dtype, quantity.order, method, appendix, batch.depth)
     # The caller may differentiate a result that is not padded, so it has the strictest limit.
-    limit = GROWTH_LIMITS[method][2 if batch.count is None else quantity.order]
+    limit = GROWTH_LIMITS[method][2 if batch.size is None else quantity.order]
 
     def chunk(some: Array) -> tuple[Arrays, Array]:
         values, growth = box(some)
@@ -96,7 +96,10 @@ def by_recursion(
 
     workspace = sizes.WORKING_MATRICES * size**2
     length = chunk_length(for_cpu, workspace, chain.diagonal, energies)
-    values, inaccurate = in_chunks(chunk, energies, length, batch.count)
+    if batch.size is not None and on_cpu() and len(energies) >= sizes.HALVED_FROM:
+        values, inaccurate = in_chunks(in_halves(chunk), energies, 2 * length, batch.size)
+    else:
+        values, inaccurate = in_chunks(chunk, energies, length, batch.size)
     if source is not None:
         stable, length = _stable(quantity, source, batch), stable_chunk(source, energies)
         values = redone(values, inaccurate, energies, stable, length)

@@ -18,26 +18,37 @@ from .pole_sum import Poles
 
 T = TypeVar("T")
 
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
+"""XLA's older code generator takes half the time. Its pole sum is as fast, but not its recursions.
+An option that another version lacks would be an error."""
+
 
 def in_kernel(*inputs: Any) -> bool:
     """Whether the C++ kernel can take these: it is built, nothing is traced, and this is a CPU."""
     return not is_traced(inputs) and on_cpu() and kernel.library() is not None
 
 
-def program(function: Callable[..., T], *static: Hashable) -> Callable[..., T]:
-    """``jax.jit(partial(function, *static))``, of which only the latest programs are kept."""
+def program(function: Callable[..., T], *static: Hashable, quick: bool = False) -> Callable[..., T]:
+    """``jax.jit(partial(function, *static))``, of which only the latest programs are kept.
+
+    A ``quick`` one compiles sooner, and must not be called while another is being traced.
+    """
 
     def call(*arguments: Any) -> T:
         leaves, tree = jax.tree.flatten(arguments)
-        return _jitted(function, static, (tree, *map(jax.typeof, leaves)))(*arguments)
+        signature = tree, *map(jax.typeof, leaves)
+        return _jitted(function, static, quick and on_cpu(), signature)(*arguments)
 
     return call
 
 
 @functools.lru_cache(sizes.KEPT_PROGRAMS)
-def _jitted(function: Callable[..., T], static: tuple[Hashable, ...], _: Hashable) -> Any:
+def _jitted(
+    function: Callable[..., T], static: tuple[Hashable, ...], quick: bool, _: Hashable
+) -> Any:
     """A new function for each signature, since JAX frees a program only with its function."""
-    return jax.jit(lambda *arguments: function(*static, *arguments))
+    options = _CPU_OPTIONS if quick else None
+    return jax.jit(lambda *arguments: function(*static, *arguments), compiler_options=options)
 
 
 def rounded_up(count: int, *choices: int) -> int:
@@ -56,7 +67,7 @@ def padded_energies(energies: Array, numbers: int, least: int = 0) -> np.ndarray
     return longer
 
 
-def trimmed(result: jax.Array, count: int) -> Array:
+def trimmed(result: Array, count: int) -> Array:
     """The first rows of a result. NumPy cuts them, since JAX would compile for each count."""
     if result.nbytes > sizes.HOST_TRIMMED_BYTES and not on_cpu():
         return result[:count]
@@ -89,7 +100,7 @@ def _padded_poles(poles: Poles) -> Poles:
 
 
 def _padded_chain(chain: BlockChain) -> BlockChain:
-    depth = rounded_up(chain.depth, *sizes.padded_depths(chain.dimension))
+    depth = rounded_up(max(chain.depth, sizes.LINKS_AT_ONCE), *sizes.padded_depths(chain.dimension))
     extra = (0, depth - chain.depth), (0, 0), (0, 0)
     diagonal, coupling = (np.pad(np.asarray(x), extra) for x in (chain.diagonal, chain.coupling))
     # The size of H is static, and would make a new program for each H.

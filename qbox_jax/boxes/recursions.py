@@ -6,12 +6,13 @@ is finite there. So each also returns its growth, by a power of which rounding e
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .. import sizes
 from ..arrays import Array, adjoint
 from ..chain.block_chain import BlockChain, live_rows
 from .blocks import Block, invert
@@ -65,17 +66,22 @@ class Links(NamedTuple):
     def scan(
         self, step: Callable[[T, Link], tuple[T, Extra]], start: T, reverse: bool = False
     ) -> tuple[T, Extra]:
-        """``lax.scan`` over the stacked blocks. A padded chain skips its padding, and has no
-        output but the carry."""
+        """``lax.scan`` over the stacked blocks.
+
+        A padded chain is scanned a few blocks at a time, as far as it has any, and gives only the
+        carry. Blocks of zeros change nothing, so the last group may hold some.
+        """
         if self.depth is None:
             return lax.scan(step, start, self.stacked, reverse=reverse)
+        length = sizes.LINKS_AT_ONCE
+        grouped = jax.tree.map(lambda x: x.reshape(-1, length, *x.shape[1:]), self.stacked)
+        groups = (self.depth + length - 1) // length
 
-        def unless_padding(carry: T, item: tuple[Array, Link]) -> tuple[T, Any]:
-            real, link = item
-            return lax.cond(real, lambda x: step(x, link)[0], lambda x: x, carry), None
+        def group(k: Array, carry: T) -> T:
+            links = jax.tree.map(lambda x: x[groups - 1 - k if reverse else k], grouped)
+            return lax.scan(step, carry, links, reverse=reverse)[0]
 
-        real = jnp.arange(len(self.stacked.strength)) < self.depth
-        return lax.scan(unless_padding, start, (real, self.stacked), reverse=reverse)
+        return lax.fori_loop(0, groups, group, start), cast(Extra, None)
 
     def start(self, energy: Array) -> tuple[Block, Block, "Growth"]:
         """Zero, the unit matrix and no growth, shaped for a recursion at this energy."""

@@ -100,6 +100,26 @@ def test_a_chain_too_long_to_diagonalise_is_swept(monkeypatch):
     assert_allclose(qj.qbox(chain, E), by_definition(chain, E)[0], rtol=1e-10)
 
 
+@pytest.mark.parametrize("method", ["poles", "continued_fraction"])
+def test_a_padded_scan_lowers_for_cuda_as_one_program(method, card, monkeypatch):
+    chain, texts = qj.tridiagonalize(H, [0, 1]), []
+    card(16e9)
+
+    def lowering(function, *static, **_):
+        def call(*arguments):
+            traced = jax.jit(functools.partial(function, *static)).trace(*arguments)
+            texts.append(traced.lower(lowering_platforms=("cuda",)).as_text())
+            return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), traced.out_info)
+
+        return call
+
+    monkeypatch.setattr(dispatch, "program", lowering)
+    assert qj.scan(chain, np.linspace(-2, 2, 100_000), method=method).F.shape == (100_000, 2)
+    (text,) = texts
+    assert "callback" not in text
+    assert "lapack_" not in text
+
+
 def test_the_cache_of_programs_is_bounded():
     for count in range(sizes.KEPT_PROGRAMS + 5):
         jax.eval_shape(programs.program(abs), np.zeros(count))
