@@ -190,7 +190,7 @@ def _draw(
 ) -> None:
     import numpy as np
 
-    levels = qj.solve(chain, window=(0, 10)).energies
+    levels = qj.find_levels(chain, (0, 10)).energy
     # The levels join the grid, so that the narrow peaks are drawn to their full height.
     result = qj.scan(chain, np.union1d(np.linspace(0, 10, 4001), levels))
     with figure_file(paths[0], "Resonances of the paper's model (Δ = 0.01, F₀ = 1)") as figure:

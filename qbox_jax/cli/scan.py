@@ -1,16 +1,18 @@
-"""``qbox-jax scan``: the Z box's branches on a grid of energies."""
+"""``qbox-jax scan``: the Z box's branches on a grid of energies, and the levels there."""
 
 from __future__ import annotations
 
+import functools
 import math
+import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import qbox_jax as qj
 
-from ..errors import InputError
+from ..errors import ConvergenceWarning, InputError
 from . import inputs, options
 from .command import Command
 from .inputs import check_checkpoint, read_problem
@@ -24,6 +26,9 @@ from .output import (
     suffix,
     working,
 )
+
+if TYPE_CHECKING:
+    from ..report import Table
 
 MAX_VALUES = 20_000_000  # points times branches; the four fields then take 640 MB
 DEFAULT_STATES = 2048
@@ -83,12 +88,12 @@ def scan(
     resources: Any,
     as_json: bool,
 ) -> None:
-    """Compute F, dF/dE, g and f on a grid of energies.
+    """Compute F, dF/dE, g and f on a grid of energies, and list the levels there.
 
     FILE is a matrix or an interaction (with --nucleus), which need --model-space, or a saved chain.
 
-    f peaks at the levels of the matrix. A level with little weight in the model space
-    makes a peak too narrow for any grid: `qbox-jax solve` finds them all.
+    f peaks at the levels of the matrix. They are found by minimising g, so that the list is
+    whole also where a peak is too narrow for the grid.
 
     \b
     Example:
@@ -117,25 +122,57 @@ def scan(
         with working("Tridiagonalising"):
             chain = qj.tridiagonalize(H, space, depth, **resources)
     with working("Scanning"):
-        levels = BandedChain(chain).values if window is None or plot is not None else None
-        energies = np.linspace(*(window or _span(levels)), points)
-        result = qj.scan(chain, energies, f0=f0, delta=delta, method=method)
+        energies = np.linspace(*(window or _span(BandedChain(chain).values)), points)
+        evaluate = functools.partial(qj.scan, chain, f0=f0, delta=delta, method=method)
+        result = evaluate(energies)
     if output is not None:
         with working("Writing"):
             _write(output, result)
+    notes = _notes(chain, cut_by_default)
+    with working("Finding levels"):
+        levels = _levels(chain, (energies[0], energies[-1]), notes)
     if plot is not None:
         name = " ".join(filter(None, [Path(source.file).name, source.nucleus]))
         title = f"{name}: d = {chain.dimension}, depth {chain.depth}"
         title += "" if chain.exhausted else " (not exhausted)"
         with working("Drawing"), figure_file(plot, title) as figure:
-            qj.plot.scan(result, levels, qj.poles(chain), ax=figure.subplots())
-    notes = _notes(chain, cut_by_default)
+            # The levels join the grid, so that narrow peaks are drawn to their full height.
+            drawn = result if levels is None else evaluate(np.union1d(energies, levels.energy))
+            qj.plot.scan(drawn, levels, qj.poles(chain), ax=figure.subplots())
     if as_json:
-        facts = {"depth": chain.depth, "exhausted": chain.exhausted, "notes": notes}
-        print_json(fields(result) | facts)
+        listed = None if levels is None else fields(levels, omit=["history", "g", "notes"])
+        facts = {"levels": listed, "depth": chain.depth, "exhausted": chain.exhausted}
+        print_json(fields(result) | facts | {"notes": notes})
     else:
-        table = result._table()
-        print_table(table._replace(notes=(*table.notes, *notes)))
+        print_table(result._table())
+        click.echo()
+        print_table(_levels_table(levels, notes))
+
+
+def _levels(chain: qj.BlockChain, window: tuple[float, float], notes: list[str]) -> qj.Root | None:
+    """What is amiss goes to ``notes``. It does not fail the scan, whose values are right."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            levels = qj.find_levels(chain, window)
+    except InputError as error:
+        notes.append(f"the levels are not listed: {error}")
+        return None
+    notes.extend(levels.notes)
+    return levels
+
+
+def _levels_table(levels: qj.Root | None, notes: list[str]) -> Table:
+    from ..report import Table, cells
+
+    if levels is None:
+        return Table("Levels", {}, tuple(notes))
+    count = len(levels.energy)
+    columns = {
+        "energy": cells(levels.energy, ".13g"),
+        "branch": cells(levels.branch),
+        "converged": cells(levels.converged),
+    }
+    return Table(f"{count} level{'' if count == 1 else 's'} in this window", columns, tuple(notes))
 
 
 def _check_size(points: int, branches: int) -> None:

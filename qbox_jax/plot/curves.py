@@ -33,7 +33,7 @@ def scan(
 
     Args:
         result: from `qbox_jax.scan`.
-        levels: energies, or a `Spectrum`, marked by triangles along the top.
+        levels: energies, or the result of `find_levels` or `solve`; marked along the top.
         poles: energies, marked by crosses along the bottom.
         quantity: ``"f"`` or ``"g"`` (on a logarithmic axis), ``"F"`` or ``"dF"``.
         ax: where to draw; by default a new figure.
@@ -43,7 +43,8 @@ def scan(
 
     Examples:
         >>> chain = qj.tridiagonalize(qj.models.suzuki(), [0, 1])
-        >>> ax = qj.plot.scan(qj.scan(chain, np.linspace(0, 1, 101)), qj.solve(chain, lowest=1))
+        >>> scan = qj.scan(chain, np.linspace(0, 1, 101))
+        >>> ax = qj.plot.scan(scan, qj.find_levels(chain, (0, 1)))
     """
     symbol = _SYMBOLS[one_of(quantity, tuple(_SYMBOLS), "quantity")]
     energies = np.ravel(result.energies)
@@ -62,8 +63,14 @@ def scan(
     elif quantity in ("f", "g") and (branches > 0).any():
         ax.set_yscale("log")
     ax.margins(x=0, y=0.1)
+    if quantity == "f" and (heights := branches[branches > 0]).size:
+        # Beside a narrow peak, f dips by tens of decades, which would flatten the rest.
+        floor = min(np.quantile(heights, 0.1) / 1e3, heights.max() / 1e8)
+        if heights.min() < floor:
+            ax.set_ylim(floor, heights.max() * (heights.max() / floor) ** 0.1)
     span = energies[0], energies[-1]
-    _mark(ax, getattr(levels, "energies", levels), span, "levels", "v", 0.97, "-")
+    levels = getattr(levels, "energy", getattr(levels, "energies", levels))
+    _mark(ax, levels, span, "levels", "v", 0.97, "-")
     _mark(ax, poles, span, "poles", "x", 0.03, ":")
     ax.set(xlabel="energy $E$", ylabel=f"${symbol}_k(E)$")
     if ax.get_legend_handles_labels()[0]:

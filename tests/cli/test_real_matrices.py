@@ -46,3 +46,11 @@ def test_scan_is_finite(run, data, name):
     with np.load("scan.npz") as saved:
         assert saved["f"].shape == (2001, 2)
         assert all(np.isfinite(values).all() for values in saved.values())
+
+
+def test_scan_lists_the_levels_of_the_polymer(run_json, data):
+    path = data / "matrices" / "poly.16.mtx"
+    exact = every_level(scipy.sparse.csr_array(qj.load(path)))
+    levels = run_json("scan --model-space 0-11", path)["levels"]
+    assert_allclose(levels["energy"], exact, rtol=0, atol=1e-10)
+    assert all(levels["converged"])

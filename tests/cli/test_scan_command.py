@@ -33,6 +33,22 @@ def test_default_window_holds_the_spectrum(run_json, H):
     assert high < energies[-1] < high + 1
 
 
+def test_lists_the_levels_that_the_grid_steps_over(run, run_json, H):
+    exact = np.linalg.eigvalsh(H)
+    line = f"scan H.npy --model-space 0,1 --points 2 --window {exact[2] - 1e-3} {exact[9] + 1e-3}"
+    levels = run_json(line)["levels"]
+    assert_allclose(levels["energy"], exact[2:10], rtol=0, atol=1e-12)
+    assert all(levels["converged"])
+    text = run(line).stdout
+    assert "8 levels in this window" in text
+    assert all(f"{energy:.13g}" in text for energy in levels["energy"])
+
+
+def test_levels_of_a_cut_chain_are_not_called_converged(run_json, H):
+    result = run_json("scan H.npy --model-space 0,1 --points 5 --depth 2")
+    assert result["levels"]["converged"] == [False] * 6
+
+
 def test_plot_with_an_awkward_file_name(run, H):
     name = "$\\frac{$ [red] 行列.npy"
     shutil.copy("H.npy", name)
