@@ -144,6 +144,17 @@ def test_gradient_in_h_is_the_expectation_value():
     assert_allclose(jax.jvp(levels, (0.0,), (1.0,))[1], slopes, rtol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore::qbox_jax.ConvergenceWarning")
+def test_slope_on_a_short_chain_is_that_of_the_value():
+    matrix, push = random_hermitian(12, 1), random_hermitian(12, 2)
+
+    def lowest(x):
+        chain = qj.tridiagonalize(matrix + x * push, [0, 1], depth=2)
+        return qj.find_levels(chain, EVERYWHERE).energy[0]
+
+    assert_allclose(jax.grad(lowest)(0.0), (lowest(1e-5) - lowest(-1e-5)) / 2e-5, rtol=1e-7)
+
+
 @pytest.mark.parametrize("method", [pytest.param("parabolic", marks=pytest.mark.kernel), "newton"])
 @pytest.mark.filterwarnings("ignore::qbox_jax.ConvergenceWarning")
 def test_new_depths_and_windows_compile_nothing(chain, method, caplog):
