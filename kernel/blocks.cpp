@@ -34,18 +34,49 @@ void add_product(T* __restrict sum, const T* __restrict block, const T* __restri
   }
 }
 
+// The sum of kTerms blocks of kWidth columns, each times a square matrix, as in a Lanczos step. All
+// the blocks stream from memory at once, and the sum of a row stays in registers.
+template <int kWidth, int kTerms>
+void combine_rows(const Call& call, Index first, Index last) {
+  constexpr int kParts = kWidth / kLanes;
+  const double* blocks[kTerms];
+  Lanes smalls[kTerms][kWidth][kParts];
+  for (int term = 0; term < kTerms; ++term) {
+    blocks[term] = call[2 * term].data<double>();
+    std::memcpy(smalls[term], call[2 * term + 1].data<double>(), sizeof smalls[term]);
+  }
+  double* result = call.result.data<double>();
+  for (Index start = first * kWidth; start < last * kWidth; start += kWidth) {
+    Lanes sum[kParts] = {};
+    for (int term = 0; term < kTerms; ++term) {
+      for (int j = 0; j < kWidth; ++j) {
+        for (int k = 0; k < kParts; ++k) sum[k] += blocks[term][start + j] * smalls[term][j][k];
+      }
+    }
+    for (int k = 0; k < kParts; ++k) store(result + start + k * kLanes, sum[k]);
+  }
+}
+
 // The arguments are pairs of a block (n, j) and a small matrix (j, k), and the result is the sum of
 // their products. It may share its memory with a block.
 template <class T, int kWidth>
 struct Combination {
   static void run(const Call& call) {
     const Index rows = call.result.shape[0];
+    [[maybe_unused]] bool square = true;
     for (Index a = 0; a < call.count; a += 2) {
+      square &= call[a].shape[1] == kWidth;
       require(call[a].shape[0] == rows && call[a + 1].size() == call[a].shape[1] * kWidth,
               "the shapes do not match");
     }
     const int threads = threads_for(static_cast<double>(call.result.size() * call.count));
     parallel_for((rows + kTask - 1) / kTask, threads, [&](Index task, int) {
+      if constexpr (std::is_same_v<T, double> && kWidth % kLanes == 0) {
+        if (square && (call.count == 2 || call.count == 6)) {
+          const auto combine = call.count == 2 ? combine_rows<kWidth, 1> : combine_rows<kWidth, 3>;
+          return combine(call, task * kTask, std::min(rows, (task + 1) * kTask));
+        }
+      }
       for (Index first = task * kTask; first < std::min(rows, (task + 1) * kTask);
            first += kChunk) {
         const Index count = std::min(kChunk, rows - first);

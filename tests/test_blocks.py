@@ -29,6 +29,11 @@ def test_combinations_and_gram_matrices(width, dtype):
     exact = blocks[0] + blocks[1] @ smalls[1]
     result = combination(blocks[:2], [None, smalls[1]], in_place=True)
     np.testing.assert_allclose(result, exact, atol=1e-13)
+    alike, squares = random((3, ROWS, width), dtype), random((3, width, width), dtype)
+    for count in 1, 3:
+        exact = (alike[:count] @ squares[:count]).sum(axis=0)
+        result = combination(list(alike[:count]), list(squares[:count]), in_place=True)
+        np.testing.assert_allclose(result, exact, atol=1e-13)
 
 
 @pytest.mark.optimised

@@ -148,8 +148,9 @@ def deepen_for(
             errors = excess(chain, leaders)
             if not (errors <= 1).all():
                 watched = leaders[np.sort(np.argsort(errors)[-_ENERGIES_WATCHED:])]
-        if (errors <= 1).all() and len(leaders) < len(energies):
-            errors = np.append(errors, excess(chain, energies[errors[group] > 1 / 4]))
+        grouped = (errors <= 1).all() and len(leaders) < len(energies)
+        if grouped and (doubtful := energies[errors[group] > 1 / 4]).size:
+            errors = np.append(errors, excess(chain, doubtful))
         worst = float(errors.max(initial=0))
         return (chain, worst), worst
 

@@ -42,6 +42,7 @@ def test_product_and_diagonal(name):
     assert_acts_as(as_operator(matrix, host=False, hermitian=False), MATRICES[name])
 
 
+@pytest.mark.kernel
 @pytest.mark.parametrize("in_kernel", [True, False])
 @pytest.mark.parametrize("index", [np.int32, np.int64])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
