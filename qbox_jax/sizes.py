@@ -113,6 +113,11 @@ def diagonalisation_seconds(states: int) -> float:
     return 1e-10 * states**3 + 1e-7 * states**2
 
 
+def band_seconds(d: int, states: int) -> float:
+    """The same for the poles of a known chain, whose band the kernel reduces."""
+    return min(1e-11 * states**3 + 5e-9 * (4 + d) * states**2, diagonalisation_seconds(states))
+
+
 def recursion_seconds(d: int, depth: int) -> float:
     """For one energy."""
     return depth * (1e-8 * d**2 + 1e-9 * d**3)

@@ -84,7 +84,9 @@ def _poles_are_cheaper(chain: BlockChain, recursions: int) -> bool:
         states, budget = min(chain.size, chain.depth * size), recursions * seconds
     else:
         states, budget = int(live_states(chain).sum()), recursions * seconds + sizes.COMPILE_SECONDS
-    return states <= sizes.CHAIN_STATES and sizes.diagonalisation_seconds(states) < budget
+    as_band = not is_traced(chain) and in_kernel()
+    cost = sizes.band_seconds(size, states) if as_band else sizes.diagonalisation_seconds(states)
+    return states <= sizes.CHAIN_STATES and cost < budget
 
 
 def stable_source(chain: BlockChain, count: int) -> Poles | BlockChain:

@@ -1,5 +1,8 @@
 """The chain of a dense H, which reflections build, beside that of the same H stored sparse."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -102,6 +105,23 @@ def test_single_precision_stays_single():
     np.testing.assert_allclose(levels, np.linalg.eigvalsh(H), atol=2e-5)
 
 
+FIRST_CHAINS = """
+import sys, jax, numpy as np, qbox_jax as qj
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+H = np.cos(np.outer(range(30), range(30)))
+for given in H, jax.device_put(H), jax.device_put(H, jax.devices()[0]):
+    assert qj.tridiagonalize(given, [0, 1]).exhausted
+    qj.tridiagonalize(given, H[:, :2], energies=[1j])
+assert not [name for name in events if "compile" in name], events
+assert not {"qbox_jax.manybody", "jax.experimental.sparse", "scipy.sparse.linalg"} & {*sys.modules}
+"""
+
+
+def test_a_first_chain_compiles_nothing_and_loads_only_what_it_needs():
+    subprocess.run([sys.executable, "-c", FIRST_CHAINS], check=True)
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
 @pytest.mark.parametrize("n", [0, 1, 2, 70])
 def test_vectors_in_the_eigenbasis(n, dtype):
@@ -118,6 +138,7 @@ def test_vectors_in_the_eigenbasis(n, dtype):
     )
 
 
+@pytest.mark.kernel
 @pytest.mark.skipif(kernel.library() is None, reason="the kernel is not in use")
 @pytest.mark.parametrize("dtype", [np.float64, np.complex64, np.complex128])
 @pytest.mark.parametrize("reach", [1, 2, 3, 9])
