@@ -20,16 +20,23 @@ class Chebyshev {
 
   double node(int n) const { return nodes_[n]; }
 
-  // The value of each node's Lagrange polynomial. No division is needed, so x may be a node.
-  void weights(Lanes x, Lanes* weights) const {
-    Lanes before = all_lanes(1), after = before;
+  // The value of each node's Lagrange polynomial at x[k], in row k of the weights. No division is
+  // needed, so x may be a node. The rows' chains of products run side by side.
+  template <int kRows>
+  void weights(const Lanes (&x)[kRows], Lanes* weights, Index stride) const {
+    Lanes before[kRows], after[kRows];
+    for (int k = 0; k < kRows; ++k) before[k] = after[k] = all_lanes(1);
     for (int n = 0; n < kNodes; ++n) {
-      weights[n] = before * scales_[n];
-      before *= x - nodes_[n];
+      for (int k = 0; k < kRows; ++k) {
+        weights[k * stride + n] = before[k] * scales_[n];
+        before[k] *= x[k] - nodes_[n];
+      }
     }
     for (int n = kNodes - 1; n >= 0; --n) {
-      weights[n] *= after;
-      after *= x - nodes_[n];
+      for (int k = 0; k < kRows; ++k) {
+        weights[k * stride + n] *= after[k];
+        after[k] *= x[k] - nodes_[n];
+      }
     }
   }
 

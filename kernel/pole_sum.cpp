@@ -197,10 +197,9 @@ void Batch::clear(int groups) {
 
 // Here the rows of a tile are the groups, which differ only in their weights.
 void Batch::add_far_poles(int groups) {
-  for (int group = 0; group < groups; ++group) {
-    const Lanes x = (energies_[group].re - centre_.real()) / radius_;
-    Chebyshev::table().weights(x, &factors_[group * kChunk]);
-  }
+  Lanes x[kGroups] = {};
+  for (int k = 0; k < groups; ++k) x[k] = (energies_[k].re - centre_.real()) / radius_;
+  Chebyshev::table().weights(x, factors_.data(), kChunk);
   const Index each = row(1, 0) * sum_.columns;
   for (Index j = 0; j < each; j += kTileColumns) {
     add_tile(factors_.data(), &at_nodes_[place(0, kNodes, j)], kNodes, &sums_[j], each);

@@ -63,7 +63,7 @@ def _call(
         dtype = np.finfo(dtype).dtype
     shape = (len(arrays[3]), *arrays[0].shape[:axes])
     size = math.prod(shape)
-    inputs = [x.astype(_double(x.dtype), copy=False) for x in arrays]
+    inputs: list[np.ndarray] = [x.astype(_double(x.dtype), copy=False) for x in arrays]
     inputs.append(np.array([float(x) for x in settings]))
     rows = library.call(name, (outputs, size + -size % _ROW_STEP), _double(dtype), inputs)
     results = tuple(row[:size].reshape(shape) for row in rows)
