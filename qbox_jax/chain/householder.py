@@ -60,7 +60,7 @@ class Reduction:
         columns = self._gemm(-1, V, W[rows], 1, self._rest[:, rows], trans_b=2)
         columns = self._gemm(-1, W, V[rows], 1, columns, trans_b=2, overwrite_c=True)
         inner = np.where(self._lower[:rank, :rank], columns[rows], adjoint(columns[rows]))
-        inner = adjoint(turn) @ inner @ turn
+        inner = turn.conj().T @ inner @ turn
         diagonal, coupling = np.zeros((2, *self._unit.shape), inner.dtype)
         diagonal[:rank, :rank] = (inner + adjoint(inner)) / 2
         self.scale = max(self.scale, self._norm(np.concatenate([diagonal, *self.coupling[-1:]])))
