@@ -53,6 +53,10 @@ class Block:
     def _inverse(self, tiny: Array) -> Block:
         return Block(inverse(self.data, tiny))
 
+    def inverse_between(self, inverted: Block, left: Block, right: Block) -> Block:
+        """``left @ inverted @ right``, given this block's inverse, and cheap to differentiate."""
+        return left @ _solve(self, inverted, right)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
@@ -104,6 +108,10 @@ class EnergyLast(Block):
     def __matmul__(self, other: Block) -> Block:
         return EnergyLast(_dot((self.data[:, k, None] for k in range(len(self.data))), other.data))
 
+    def inverse_between(self, inverted: Block, left: Block, right: Block) -> Block:
+        """XLA fuses these products, and `_solve` would take half as long again."""
+        return left @ inverted @ right
+
     def _inverse(self, tiny: Array) -> Block:
         """Gauss-Jordan elimination. ``where`` picks the pivot rows faster than indexing does."""
         size = len(self.data)
@@ -142,3 +150,18 @@ def _invert_jvp(primals: tuple[Block, Array], tangents: tuple[Block, Array]) -> 
     result = invert(*primals)
     # The minus sign goes on the tangent, where XLA fuses it with the subtraction that made it.
     return result, result @ (tangents[0] * -1) @ result
+
+
+@jax.custom_jvp
+def _solve(block: Block, inverted: Block, source: Block) -> Block:
+    """``inverted @ source``, given the inverse of the block.
+
+    Its derivatives never form that of the inverse, which saves a quarter of the products of Q2.
+    """
+    return inverted @ source
+
+
+@_solve.defjvp
+def _solve_jvp(primals: tuple[Block, ...], tangents: tuple[Block, ...]) -> tuple[Block, Block]:
+    result = _solve(*primals)
+    return result, _solve(primals[0], primals[1], tangents[2] - tangents[0] @ result)

@@ -152,8 +152,9 @@ def continued_fraction(links: Links, energy: Array, order: int) -> tuple[tuple[A
 
         def self_energy(shift: Array) -> tuple[Block, Block]:
             series = functools.reduce(lambda higher, lower: higher * shift + lower, below[::-1])
-            propagator = invert(link.inverse_propagator(energy + shift) - series, links.scale)
-            return link.up @ propagator @ link.down, propagator
+            pivot = link.inverse_propagator(energy + shift) - series
+            propagator = invert(pivot, links.scale)
+            return pivot.inverse_between(propagator, link.up, link.down), propagator
 
         coefficients, propagator = taylor(self_energy, jnp.zeros((), energy.dtype), order)
         return (coefficients, growth.descend(propagator, coefficients[-1], link)), None
