@@ -13,12 +13,54 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..arrays import Array, adjoint, epsilon, hermitian_part
-from ..chain.block_chain import BlockChain, dense_matrix
+from ..chain.block_chain import BlockChain, dense_matrix, live_states
 from ..linalg import eigh, inverse, null_space
 
 T = TypeVar("T")
 Change: TypeAlias = Callable[[Array], Array]
-Rule: TypeAlias = Callable[[BlockChain, Array], Change]
+
+
+class Perturbation(NamedTuple):
+    """dH in the basis of a chain, with the drift of its Krylov space in the last block row."""
+
+    matrix: Array
+    gain: Array  # how strongly each state drifts
+    early: Array  # whether a state is in one of the first blocks
+    last: Array  # whether it is in the last
+
+    @classmethod
+    def of(cls, chain: BlockChain, matrix: Array, gain: Array) -> "Perturbation":
+        size, d = min(chain.size, (chain.depth + 1) * chain.dimension), chain.dimension
+        row = jnp.arange(size)
+        last = row >= live_states(chain).sum() - d
+        return cls(matrix[:size, :size], gain[:size], row < 5 * d, last)
+
+    def beyond(self, rows: int) -> "Perturbation":
+        return Perturbation(self.matrix[rows:, rows:], *(x[rows:] for x in self[1:]))
+
+    def times(self, X: Array) -> Array:
+        """dH X, without the drift that is only noise.
+
+        Lanczos amplifies states that P barely reaches, such as those of another symmetry sector.
+        The truncation error then swings within a change of H near rounding, and has a slope that
+        is huge however small it is itself. Where X has converged, that part is left out.
+        """
+        rounding, sizes = epsilon(X.dtype), jnp.abs(lax.stop_gradient(X)).max(axis=1)
+        terms = self.gain * (sizes + rounding * sizes.max())
+
+        def largest(values: Array, among: Array) -> Array:
+            return jnp.where(among, values, 0).max()
+
+        converged = largest(sizes, self.last) < 8 * rounding**0.25 * sizes.max()
+        erratic = self.gain.max() * rounding**0.4 > largest(self.gain, self.early)
+        swollen = lax.cummax(terms) > 4 * largest(terms, self.early)
+        noisy, last = (converged & erratic & swollen)[:, None], self.last[:, None]
+        parts = X, jnp.where(last, 0, X), jnp.where(noisy, 0, X)
+        whole, without_last, without_noisy = jnp.split(self.matrix @ jnp.hstack(parts), 3, axis=1)
+        return jnp.where(last, without_noisy, jnp.where(noisy, without_last, whole))
+
+
+Rule: TypeAlias = Callable[[BlockChain, Perturbation], Change]
 
 
 class _Eigenbasis(NamedTuple):
@@ -29,15 +71,14 @@ class _Eigenbasis(NamedTuple):
     states: Array
     vertices: Array  # <q|H|P>
     scale: Array
-    dH: Array
+    dH: Perturbation
 
     @classmethod
-    def of(cls, chain: BlockChain, dH: Array) -> "_Eigenbasis":
+    def of(cls, chain: BlockChain, dH: Perturbation) -> "_Eigenbasis":
         size, matrix = chain.dimension, dense_matrix(chain)
         poles, states = jnp.linalg.eigh(matrix[size:, size:])
         vertices = adjoint(states) @ matrix[size:, :size]
-        held = slice(len(matrix))
-        return cls(matrix[:size], poles, states, vertices, chain.scale, dH[held, held])
+        return cls(matrix[:size], poles, states, vertices, chain.scale, dH)
 
     @property
     def tiny(self) -> Array:
@@ -47,26 +88,13 @@ class _Eigenbasis(NamedTuple):
         return jnp.concatenate([U, self.states @ amplitudes])
 
 
-def _pushed(dH: Array, X: Array, dimension: int) -> Array:
-    """dH X, without the end of the chain if X has died away there.
-
-    What is left of X there is the rounding of a diagonalisation. The drift of a deep Krylov space
-    can be large enough to make that count.
-    """
-    sizes = jnp.abs(lax.stop_gradient(X))
-    felt = (sizes > 64 * epsilon(X.dtype) * sizes.max(axis=0)).any(axis=1)
-    row = jnp.arange(len(X))
-    reached = (row <= (row * felt).max() + 2 * dimension)[:, None]
-    return jnp.where(reached, dH @ jnp.where(reached, X, 0), 0)
-
-
 def _both_sides(function: Callable[[Array], T], energy: Array) -> tuple[T, T]:
     """The function at E and at E*."""
     right = function(energy)
     return right, function(energy.conj()) if jnp.iscomplexobj(energy) else right
 
 
-def qbox(chain: BlockChain, dH: Array) -> Change:
+def qbox(chain: BlockChain, dH: Perturbation) -> Change:
     """dQ(E) = X(E*)^H dH X(E), with X = P + (E - QHQ)^-1 QHP, Eq. (III.31)."""
     basis = _Eigenbasis.of(chain, dH)
 
@@ -77,7 +105,7 @@ def qbox(chain: BlockChain, dH: Array) -> Change:
 
     def change(energy: Array) -> Array:
         right, left = _both_sides(solution, energy)
-        return adjoint(left) @ _pushed(basis.dH, right, chain.dimension)
+        return adjoint(left) @ basis.dH.times(right)
 
     return change
 
@@ -109,14 +137,14 @@ def _solutions(basis: _Eigenbasis, energy: Array) -> tuple[tuple[Array, Array], 
         return X, basis.top @ X - energy * U
 
     X, K = completed(solver[:, len(near) :], 0.0)
-    pushed = _pushed(basis.dH, X, size)
+    pushed = basis.dH.times(X)
     source = adjoint(basis.states) @ pushed[size:]
     dX, dK = completed(-solver[:, : len(near)] @ (placement.T @ source / lengths), source)
     return (X, K), (dX, dK + pushed[:size])
 
 
 def _through_frame(
-    formula: Callable[[Array, Array, Array], Array], chain: BlockChain, dH: Array
+    formula: Callable[[Array, Array, Array], Array], chain: BlockChain, dH: Perturbation
 ) -> Change:
     """The change of a function of U, K(E*)^H and S = X(E*)^H X(E), as in `frames`."""
     solutions = functools.partial(_solutions, _Eigenbasis.of(chain, dH))
@@ -131,7 +159,7 @@ def _through_frame(
     return change
 
 
-def zbox(chain: BlockChain, dH: Array) -> Change:
+def zbox(chain: BlockChain, dH: Perturbation) -> Change:
     """The change of Z = E + U S^-1 K(E*)^H."""
 
     def shift(U: Array, left_K: Array, S: Array) -> Array:
@@ -140,7 +168,7 @@ def zbox(chain: BlockChain, dH: Array) -> Change:
     return _through_frame(shift, chain, dH)
 
 
-def branches(chain: BlockChain, dH: Array) -> Change:
+def branches(chain: BlockChain, dH: Perturbation) -> Change:
     """The change of the F_k, which less E are the eigenvalues of the pencil (K^H U, S)."""
 
     def shifts(U: Array, left_K: Array, S: Array) -> Array:
@@ -150,20 +178,21 @@ def branches(chain: BlockChain, dH: Array) -> Change:
     return _through_frame(shifts, chain, dH)
 
 
-def level(chain: BlockChain, dH: Array) -> Change:
+def level(chain: BlockChain, dH: Perturbation) -> Change:
     """<psi|dH|psi>, which is what the implicit function F_k(E) = E gives."""
     levels, states = jnp.linalg.eigh(dense_matrix(chain))
-    held = slice(len(levels))
-    return _slope(levels, states, adjoint(states[: chain.dimension]), dH[held, held], chain.scale)
+    return _slope(levels, states, adjoint(states[: chain.dimension]), dH, chain.scale)
 
 
-def pole(chain: BlockChain, dH: Array) -> Change:
+def pole(chain: BlockChain, dH: Perturbation) -> Change:
     """<q|dH|q>."""
-    basis, rest = _Eigenbasis.of(chain, dH), slice(chain.dimension, None)
-    return _slope(basis.poles, basis.states, basis.vertices, basis.dH[rest, rest], chain.scale)
+    basis, within = _Eigenbasis.of(chain, dH), dH.beyond(chain.dimension)
+    return _slope(basis.poles, basis.states, basis.vertices, within, chain.scale)
 
 
-def _slope(values: Array, states: Array, couplings: Array, dH: Array, scale: Array) -> Change:
+def _slope(
+    values: Array, states: Array, couplings: Array, dH: Perturbation, scale: Array
+) -> Change:
     """The mean of <dH> over those states of the nearest multiplet that are coupled to P."""
     rounding = epsilon(scale.dtype)
 
@@ -176,8 +205,6 @@ def _slope(values: Array, states: Array, couplings: Array, dH: Array, scale: Arr
         weights, axes = jnp.linalg.eigh(adjoint(amplitudes) @ amplitudes)
         seen = weights > 64 * rounding * weights[-1]
         vectors = states @ (amplitudes @ (axes * seen / jnp.sqrt(jnp.where(seen, weights, 1))))
-        return (vectors.conj() * _pushed(dH, vectors, len(axes))).sum().real / jnp.maximum(
-            seen.sum(), 1
-        )
+        return (vectors.conj() * dH.times(vectors)).sum().real / jnp.maximum(seen.sum(), 1)
 
     return change

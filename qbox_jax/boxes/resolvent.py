@@ -28,7 +28,7 @@ from ..arrays import (
     warn,
 )
 from ..blocks import gram
-from ..chain.block_chain import BlockChain, end_correction
+from ..chain.block_chain import BlockChain, Drift, with_drift
 from ..chain.run import LanczosRun
 from ..chain.static import static_chain
 from ..chain.steps import next_block
@@ -219,7 +219,7 @@ def _evaluate(
     operator: Operator | None,
     block: Array,
     energies: Array,
-    drift: Array | None = None,
+    drift: Drift | None = None,
 ) -> tuple[Array, Array]:
     """G, and at which energies it is more than rounding. A basis gives it its derivatives."""
     extended = extended_chain(chain, start.vertex)
@@ -228,11 +228,12 @@ def _evaluate(
         inner: Array = jnp.zeros((basis.shape[1],) * 2, basis.dtype)
         if operator is not None:
             inner = chain_tangent(operator, basis)
-        if drift is not None:
-            inner += end_correction(chain, drift)
         side = _vertex_tangent(block / start.lengths, basis, operator) * chain.scale
+        states = len(side) + len(extended.tail)
+        if drift is not None:
+            inner, side = with_drift(inner, chain, drift), jnp.pad(side, ((0, 1), (0, 0)))
         carrier = jnp.block([[jnp.zeros_like(extended.tail), adjoint(side)], [side, inner]])
-        extended = dataclasses.replace(extended, size=len(carrier), _tangent=carrier)
+        extended = dataclasses.replace(extended, size=states, _tangent=carrier)
     scaled = qbox(extended, energies) / chain.scale
     xp = namespace(known := frozen(scaled))
     regular = abs(xp.asarray(known)).max(axis=(-2, -1)) * epsilon(block.dtype) < 1e-3

@@ -19,7 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 from ..arrays import Array
 from ..chain.block_chain import BlockChain
 from . import perturbation
-from .perturbation import Rule
+from .perturbation import Perturbation, Rule
 
 _CHUNK_NUMBERS = 2**18  # in one solution X of a chunk of energies
 
@@ -87,11 +87,11 @@ def _zero(rule: Rule, order: int, result: jax.ShapeDtypeStruct, *_: Any) -> Arra
 def _zero_jvp(
     rule: Rule, order: int, result: jax.ShapeDtypeStruct, primals: Any, tangents: Any
 ) -> tuple[Array, Array]:
-    (_, chain, energies), (dH, _, dE) = primals, tangents
+    (carrier, chain, energies), (dH, _, dE) = primals, tangents
     value = _zero(rule, order, result, *primals)
     tangent = jnp.zeros_like(value)
     if not isinstance(dH, SymbolicZero):
-        tangent += _change(rule, order, dH, chain, energies).astype(result.dtype)
+        tangent += _change(rule, order, dH, carrier, chain, energies).astype(result.dtype)
     if not isinstance(dE, SymbolicZero):
         higher = _zero(rule, order + 1, result, *primals)
         tangent += (order + 1) * higher * dE.reshape(-1, *[1] * (higher.ndim - 1))
@@ -99,17 +99,20 @@ def _zero_jvp(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _change(rule: Rule, order: int, dH: Array, chain: BlockChain, energies: Array) -> Array:
+def _change(
+    rule: Rule, order: int, dH: Array, carrier: Array, chain: BlockChain, energies: Array
+) -> Array:
+    chain, gain = lax.stop_gradient((chain, carrier[-1].real))
     # The map is linear, but JAX 0.7 transposes a loop only if jvp has made it.
-    linear = functools.partial(_at_every_energy, rule, order, lax.stop_gradient(chain), energies)
+    linear = functools.partial(_at_every_energy, rule, order, chain, energies, gain)
     return jax.jvp(linear, (jnp.zeros_like(dH),), (dH,))[1]
 
 
 def _at_every_energy(
-    rule: Rule, order: int, chain: BlockChain, energies: Array, dH: Array
+    rule: Rule, order: int, chain: BlockChain, energies: Array, gain: Array, dH: Array
 ) -> Array:
     """Reverse mode repeats each chunk, and so stores nothing of it."""
-    one = rule(chain, dH)
+    one = rule(chain, Perturbation.of(chain, dH, gain))
     for k in range(1, order + 1):
         one = functools.partial(_next_coefficient, one, k)
     count, each = len(energies), (chain.depth + 1) * chain.dimension**2

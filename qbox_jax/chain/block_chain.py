@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from ..arrays import (
     Array,
     adjoint,
     forbid_derivative,
+    frozen,
     is_traced,
     magnitude,
     namespace,
@@ -35,6 +36,13 @@ class Run(Protocol):
     def extend(self, depth: int) -> BlockChain: ...
 
     def save(self, path: PathLike, chain: BlockChain, *, vectors: bool) -> None: ...
+
+
+class Drift(NamedTuple):
+    """How the Krylov space moves with H, as two matrices (N, N); see `chain.tangent`."""
+
+    carrier: Array  # zeros, with the drift as their derivative
+    gain: Array  # the size of the drift that follows from a random change of the first block
 
 
 @jax.tree_util.register_pytree_node_class
@@ -67,8 +75,7 @@ class BlockChain(Report):
     _run: Run | None = None
     # The remote levels (see `coupling`) of a chain that was loaded without H, if its file has them.
     _remote: np.ndarray | None = None
-    # Zeros whose derivative tells how the Krylov space moves with H; see `chain.tangent`.
-    _drift: Array | None = None
+    _drift: Drift | None = None  # given with `_tangent`, unless that holds the drift already
 
     @property
     def depth(self) -> int:
@@ -220,6 +227,8 @@ def split_tangent(chain: Any) -> tuple[BlockChain, Array | None]:
             f"expected a BlockChain, not {type(chain).__name__}: "
             "make one with qj.tridiagonalize(H, model_space)"
         )
+    if chain.diagonal.ndim != 3:
+        raise InputError("this is a stack of chains: take one at a time, or map with jax.vmap")
     if chain._tangent is None:
         return chain, None
     constant = cached(chain, "constant", _without_tangent)
@@ -227,7 +236,7 @@ def split_tangent(chain: Any) -> tuple[BlockChain, Array | None]:
         return constant, None
     if chain._drift is None or _known_exhausted(constant):
         return constant, chain._tangent
-    return constant, chain._tangent + end_correction(constant, chain._drift)
+    return constant, with_drift(chain._tangent, constant, chain._drift)
 
 
 def _without_tangent(chain: BlockChain) -> BlockChain:
@@ -238,20 +247,28 @@ def _known_exhausted(chain: BlockChain) -> bool:
     return chain.depth >= chain.size - chain.dimension or chain.exhausted is True
 
 
+def with_drift(carrier: Array, chain: BlockChain, drift: Drift) -> Array:
+    """V^H dH V with what the drift adds at this depth: a last block row, and its adjoint.
+
+    The result has one more row and column. The values of that row are the gain of each state.
+    """
+    return _with_drift(carrier, chain, drift.carrier, frozen(drift.gain))
+
+
 @jax.jit
-def end_correction(chain: BlockChain, drift: Array) -> Array:
-    """What the drift of the Krylov space adds to V^H dH V: a last block row, and its adjoint."""
+def _with_drift(carrier: Array, chain: BlockChain, drift: Array, gain: Array) -> Array:
     last = jnp.zeros(len(drift), bool).at[positions(chain, len(drift))[-1]].set(True, mode="drop")
-    row = jnp.where((last & ~chain.exhausted)[:, None], drift, 0)
-    return row + adjoint(row)
+    last = (last & ~chain.exhausted)[:, None]
+    row = jnp.where(last, drift, 0)
+    bordered = jnp.pad(carrier + row + adjoint(row), (0, 1))
+    return bordered.at[-1, :-1].set(jnp.where(last, gain, 0).max(axis=0))
 
 
 def require_chain(chain: Any) -> BlockChain:
     """A checked chain, for a function that has no derivative with respect to H."""
     chain, tangent = split_tangent(chain)
     message = (
-        "derivatives with respect to H pass through solve, effective_hamiltonian, qbox, "
-        "qbox_derivatives and green, but not through this function"
+        "derivatives with respect to H pass through levels and boxes, not through this function"
     )
     return forbid_derivative(message, tangent, chain)
 

@@ -19,7 +19,7 @@ from ..arrays import Array, adjoint, epsilon, forbid_derivative, hermitian_part
 from ..blocks import gram
 from ..linalg import hermitian_solve
 from ..operators.operator import Operator
-from .block_chain import BlockChain, positions
+from .block_chain import BlockChain, Drift, positions
 
 _FIRST_DERIVATIVES = (
     "a chain has only first derivatives with respect to H; for higher ones pass H itself to "
@@ -49,24 +49,30 @@ def _chain_tangent_jvp(primals: tuple[Operator, Array], tangents: Any) -> tuple[
 
 
 @jax.custom_jvp
-def drift_tangent(operator: Operator, start: Array, basis: Array, chain: BlockChain) -> Array:
-    """Zeros (N, N) whose derivative is the drift. ``start`` only brings its derivative, dV_0."""
-    return jnp.zeros((basis.shape[1],) * 2, basis.dtype)
+def drift_tangent(operator: Operator, start: Array, basis: Array, chain: BlockChain) -> Drift:
+    """The drift, at no cost unless it is differentiated. ``start`` only brings its change, dV_0."""
+    zeros = jnp.zeros((basis.shape[1],) * 2, basis.dtype)
+    return Drift(zeros, zeros.real)
 
 
 @drift_tangent.defjvp
-def _drift_tangent_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _drift_tangent_jvp(primals: Any, tangents: Any) -> tuple[Drift, Drift]:
     operator, start, basis, chain = primals
     basis = forbid_derivative(_FIRST_DERIVATIVES, (operator, start), basis)
     _, pushed = jax.jvp(lambda operator: operator @ basis, (operator,), (tangents[0],))
-    return drift_tangent(*primals), _drift(operator, basis, chain, pushed, tangents[1])
+    zeros = drift_tangent(*primals)
+    change, gain = _drift(operator, basis, chain, pushed, tangents[1])
+    return zeros._replace(gain=gain), zeros._replace(carrier=change)
 
 
 @jax.jit
-def _drift(operator: Operator, basis: Array, chain: BlockChain, *changes: Array) -> Array:
+def _drift(operator: Operator, basis: Array, chain: BlockChain, *changes: Array) -> Drift:
     # The map is linear, but JAX 0.7 transposes a loop only if jvp has made it.
     linear = functools.partial(_moved_recurrence, *lax.stop_gradient((operator, basis, chain)))
-    return jax.jvp(linear, tuple(map(jnp.zeros_like, changes)), changes)[1]
+    pushed, moved = (jnp.zeros(x.shape, x.dtype) for x in changes)
+    probe = jax.random.uniform(jax.random.key(0), moved.shape, chain.scale.dtype, -1, 1)
+    gain = jnp.nan_to_num(jnp.abs(linear(pushed, moved + probe) / chain.scale), nan=jnp.inf)
+    return Drift(jax.jvp(linear, (pushed, moved), changes)[1], gain)
 
 
 def _moved_recurrence(
@@ -125,6 +131,7 @@ def with_moving_blocks(chain: BlockChain) -> BlockChain:
     subspace is turned so that the rows of its coupling stay orthogonal.
     """
     assert chain._tangent is not None
+    assert chain._drift is not None
     rows, A, B = positions(chain, len(chain._tangent)), chain.diagonal, chain.coupling
 
     def band(matrix: Any, below: int) -> Array:
@@ -135,7 +142,7 @@ def with_moving_blocks(chain: BlockChain) -> BlockChain:
     def from_zero(blocks: Array) -> Array:
         return jnp.pad(blocks, ((1, 0), (0, 0), (0, 0)))
 
-    own, beside = band(chain._drift, 0), band(chain._drift, 1)
+    own, beside = (band(chain._drift.carrier, below) for below in (0, 1))
     near, far = (adjoint(_undo(chain)) @ x[:-1] for x in (own, beside))  # M_(k,k-1), M_(k,k-2)
     dA = band(chain._tangent, 0) + 2 * hermitian_part(own - from_zero(B @ adjoint(near)))
     dB = band(chain._tangent, 1)[1:] + beside[1:] + A[1:] @ near - near @ A[:-1]
