@@ -53,7 +53,7 @@ class Perturbation(NamedTuple):
 
         converged = largest(sizes, self.last) < 8 * rounding**0.25 * sizes.max()
         erratic = self.gain.max() * rounding**0.4 > largest(self.gain, self.early)
-        swollen = lax.cummax(terms) > 4 * largest(terms, self.early)
+        swollen = lax.cummax(jnp.asarray(terms)) > 4 * largest(terms, self.early)
         noisy, last = (converged & erratic & swollen)[:, None], self.last[:, None]
         parts = X, jnp.where(last, 0, X), jnp.where(noisy, 0, X)
         whole, without_last, without_noisy = jnp.split(self.matrix @ jnp.hstack(parts), 3, axis=1)

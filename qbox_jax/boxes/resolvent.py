@@ -44,7 +44,7 @@ from ..operators.objects import as_vectors
 from ..operators.operator import Operator
 from ..operators.problem import Problem
 from ..operators.resources import Resources
-from .batching import as_energies
+from .batching import as_energies, require_room
 from .green import extended_chain
 from .qbox import qbox
 
@@ -97,6 +97,7 @@ def resolvent(
     block = block.reshape(problem.size, -1)
     block = block.astype(floating(np.result_type(block.dtype, problem.dtype), single))
     energies = as_energies(energies, problem.dtype)
+    require_room(energies, block.shape[1] ** 2, block)
     operator = as_operator(H, host=False, single=single) if is_traced(H) else None
     if not problem.traced:
         return _eager(problem, operator, block, energies)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from matrices import exact_qbox, random_hermitian
+from matrices import exact_qbox, random_hermitian, random_unitary
 from numpy.testing import assert_allclose
 
 import qbox_jax as qj
@@ -77,6 +77,15 @@ def test_poles_and_the_series():
     assert_allclose(forward(moduli), slope(moduli), rtol=1e-7, atol=1e-8)
 
 
+def test_the_z_box_at_and_near_a_pole():
+    pole = np.linalg.eigvalsh(galerkin(H, 3)[2:, 2:])[2]
+
+    def box(x):
+        return qj.zbox(short_chain(x), np.array([0.3, pole, pole + 1e-9]))
+
+    assert_allclose(forward(box), slope(box), rtol=1e-7, atol=1e-8)
+
+
 def test_a_resolvent_that_is_cut_short():
     vectors, push = np.random.default_rng(0).normal(size=(2, 13, 2))
 
@@ -97,3 +106,44 @@ def test_vectors_that_vanish_have_no_slope_and_claim_no_curvature():
     assert jax.grad(G)(0.0) == 0
     assert np.isnan(forward(jax.grad(G)))
     assert np.isnan(jax.grad(jax.grad(G))(0.0))
+
+
+def test_a_converged_q_has_a_tame_slope_although_rounding_lets_in_another_sector():
+    hidden = scipy.linalg.block_diag(np.eye(2), random_unitary(118, 2))
+    sectors = scipy.linalg.block_diag(random_hermitian(80, 1), 3 * random_hermitian(40, 2))
+    matrix, change = hidden @ sectors @ hidden.T, random_hermitian(120, 1)
+    found = forward(lambda x: qj.qbox(qj.tridiagonalize(matrix + x * change, [0, 1], 24), -2.3))
+    assert_allclose(found, slope(lambda x: exact_qbox(matrix + x * change, 2, -2.3)), atol=1e-6)
+
+
+def test_degenerate_branches_at_a_pole_and_at_a_level():
+    """Each is a branch of one copy. If the change mixes the copies, their sum has a slope."""
+    copy = random_hermitian(6)
+    energies = np.array([0.3, np.linalg.eigvalsh(copy[1:, 1:])[2], np.linalg.eigvalsh(copy)[1]])
+
+    def branches(change):
+        def at(x):
+            found = qj.scan(
+                qj.tridiagonalize(np.kron(copy, np.eye(2)) + x * change, [0, 1]), energies
+            )
+            return jnp.stack([found.F, found.dF])
+
+        return at
+
+    kept, mixed = (
+        branches(np.kron(random_hermitian(6, 1), np.eye(2))),
+        branches(random_hermitian(12)),
+    )
+    assert_allclose(forward(kept), slope(kept), rtol=1e-7, atol=1e-8)
+    assert_allclose(forward(mixed).sum(-1), slope(mixed).sum(-1), rtol=1e-7, atol=1e-8)
+
+
+def test_a_resolvent_that_cannot_fit_is_refused():
+    with pytest.raises(qj.InputError, match="energies"):
+        qj.resolvent(np.eye(400), np.eye(400), np.ones(10**6))
+
+
+def test_a_stack_of_chains_is_refused():
+    stack = jax.tree.map(lambda x: np.stack([x, x]), short_chain(0.0))
+    with pytest.raises(qj.InputError, match="stack of chains"):
+        qj.qbox(stack, 0.3)
