@@ -73,13 +73,6 @@ def group_sums(xp: ModuleType, values: Array, labels: Array) -> Array:
     return np.add.reduceat(values, np.flatnonzero(np.diff(labels, prepend=-1)), -1)[..., labels]
 
 
-def sums_by_index(xp: ModuleType, values: Array, index: Array, size: int) -> Array:
-    """For each of ``size`` places, the sum of the real values whose index it is."""
-    if xp is not np:
-        return jax.ops.segment_sum(values.ravel(), index.ravel(), size)
-    return np.bincount(index.ravel(), values.ravel(), size)
-
-
 def set_columns(xp: ModuleType, array: Array, index: Any, values: Array) -> Array:
     """The array with ``array[..., index] = values``. NumPy writes in place."""
     if xp is not np:

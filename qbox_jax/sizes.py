@@ -76,7 +76,7 @@ DEFAULT_MEMORY = 2.5e9
 """The bytes that a run on a host takes without being asked, unless it cannot do with less."""
 
 TRACED_DENSE_ROWS = 2_048
-"""Under jit no solver can hand over, so a dense matrix of up to this size is diagonalised."""
+"""Under jit a dense matrix of up to this size is diagonalised: an iteration compiles for longer."""
 
 WIDE_BLOCK = 32
 """From so many states on, Davidson's time goes into products of matrices, on all BLAS threads."""
@@ -95,6 +95,18 @@ STORED_MODEL_ROWS = 50_000
 
 FACTOR_ENTRIES = 1e8
 """The largest factors that ``solver="auto"`` asks for: about a minute, and 1.2 GB."""
+
+CHEAP_FACTOR_ENTRIES = 5e5
+"""With factors this small, a count of the levels takes some 30 ms, and is always made."""
+
+THIN_FACTORS = 5
+"""Factors with at most so many times the entries of H are cheap too, however large H is."""
+
+SEARCH_STEPS = 20_000
+"""The most steps of a search for a missed level: enough for a gap of 1e-6 of the spectrum."""
+
+WIDEST_BLOCK = 256
+"""A restarted solver stops widening its random block here. Wider ones cost as much as `eigh`."""
 
 # The boxes. d is the dimension of the model space. A chunk is the energies that one pass of a
 # compiled loop takes. The choices for a CPU are timed. Those for an accelerator follow from its

@@ -162,6 +162,8 @@ def _levels(chain: qj.BlockChain, window: tuple[float, float], notes: list[str])
 
 
 def _levels_table(levels: qj.Root | None, notes: list[str]) -> Table:
+    import numpy as np
+
     from ..report import Table, cells
 
     if levels is None:
@@ -169,7 +171,7 @@ def _levels_table(levels: qj.Root | None, notes: list[str]) -> Table:
     count = len(levels.energy)
     columns = {
         "energy": cells(levels.energy, ".13g"),
-        "branch": cells(levels.branch),
+        "branch": cells(np.asarray(levels.branch)),
         "converged": cells(levels.converged),
     }
     return Table(f"{count} level{'' if count == 1 else 's'} in this window", columns, tuple(notes))

@@ -32,10 +32,10 @@ from ..operators.model_space import ModelSpace
 from ..operators.operator import Operator
 from ..operators.resources import Resources
 from ..report import Report, Table, cells, matrix_table
+from ..solvers.certify import Eigenstates
 from ..solvers.derivatives import diagonalise
 from ..solvers.request import Request
 from ..solvers.states import States, find_states, shortfalls
-from ..solvers.verify import Eigenstates
 from .couplings import Couplings, fit, pauli
 from .tiny import with_tiny_couplings
 
@@ -342,9 +342,9 @@ def effective_hamiltonian(
         diagonal=diagonal,
         start=start,
     )
-    outcome, pairs = found.outcome, found.outcome.pairs
+    certificate, pairs = found.certificate, found.certificate.pairs
     if not len(pairs.energies):
-        advice = "choose lower ones" if outcome.spans_all else "allow a greater depth"
+        advice = "choose lower ones" if certificate.exhausted else "allow a greater depth"
         raise InputError(
             f"states needs {found.request.count} levels coupled to the model space, and fewer were "
             f"found: {advice}"
@@ -365,7 +365,14 @@ def effective_hamiltonian(
     effective = with_tiny_couplings(effective, found, smallest, hermitian)
     if found.traced:  # no error can be raised here
         effective = jnp.where(independent & jnp.isfinite(energies).all(), effective, jnp.nan)
-    shown = effective, energies, weights, pairs.residuals, smallest, outcome.succeeded & independent
+    shown = (
+        effective,
+        energies,
+        weights,
+        pairs.residuals,
+        smallest,
+        certificate.succeeded & independent,
+    )
     subspace = found.subspace if found.full_space else None
     return EffectiveHamiltonian(
         *shown,
@@ -376,7 +383,7 @@ def effective_hamiltonian(
         hermitian,
         notes,
         found.solver,
-        outcome.products,
+        certificate.products,
         space if isinstance(space := getattr(H, "space", None), Space) else None,
     )
 
@@ -402,7 +409,7 @@ def _differentiable_projection(
 
 
 def _notes(found: States, smallest: float, independent: bool) -> tuple[str, ...]:
-    if not independent and not found.outcome.pairs.converged.all():
+    if not independent and not found.certificate.pairs.converged.all():
         raise InputError(
             f"the {found.solver} solver stopped before it had found states that span the model "
             'space: allow a greater depth, or use solver="auto"'
@@ -413,7 +420,7 @@ def _notes(found: States, smallest: float, independent: bool) -> tuple[str, ...]
             f"(smallest singular value {smallest:.1e}), so they have no effective Hamiltonian: try "
             'states="overlap", other levels, or a model space that holds more of these states'
         )
-    notes, pairs = [], found.outcome.pairs
+    notes, pairs = [], found.certificate.pairs
     if smallest**2 < 0.5:
         worst = np.argmax(abs(np.linalg.svd(pairs.amplitudes)[2][-1]))
         notes.append(

@@ -15,7 +15,7 @@ from ..blocks import gram
 from ..control import repeat
 from ..operators.model_space import ModelSpace
 from ..operators.operator import Operator
-from ..solvers.complement import Complement
+from ..solvers.derivatives import Complement
 from ..solvers.states import States
 
 _NEWTON_STEPS = 2
@@ -25,10 +25,10 @@ _ROOT_STEPS = 15
 
 def with_tiny_couplings(effective: Array, found: States, smallest: Array, hermitian: bool) -> Array:
     """H_eff, with the elements that are lost in its error computed again."""
-    pairs, size = found.outcome.pairs, len(effective)
+    pairs, size = found.certificate.pairs, len(effective)
     if found.operator is None or found.space is None or size == 1:
         return effective
-    xp, values, system = namespace(pairs), frozen(effective), found.outcome.eigensystem
+    xp, values, system = namespace(pairs), frozen(effective), found.certificate.eigensystem
     diagonal, others = values.diagonal().real, ~np.eye(size, dtype=bool)
     error = pairs.errors.max() + epsilon(values.dtype) * magnitude(pairs.energies).max()
     if system is None:

@@ -56,6 +56,11 @@ class ModelSpace:
     def tree_unflatten(cls, size: int, leaves: tuple[Array]) -> "ModelSpace":
         return cls.unchecked(*leaves, size)
 
+    def support(self) -> np.ndarray:
+        """The rows in which it has an element."""
+        data = np.asarray(self.data)
+        return data if data.ndim == 1 else np.flatnonzero(data.any(axis=1))
+
     def amplitudes(self, states: Array) -> Array:
         """P^H states, of shape (d, k)."""
         if self.data.ndim == 1 and isinstance(states, np.ndarray) and not is_traced(self.data):

@@ -17,7 +17,7 @@ from .layout import Layout, MeshLayout, TracedLayout
 from .model_space import ModelSpace, rows_of_states
 from .operator import HostOperator, Operator
 from .probe import Scales, of_sparse, probe
-from .resources import Resources, is_single, memory_limit
+from .resources import DeviceBytes, Resources, is_single, memory_limit
 from .shards import checked_mesh, gathered
 
 
@@ -167,3 +167,7 @@ class Problem:
         size = layout.operator_bytes + needed * layout.vector_bytes
         limit = memory_limit(self.resource("memory"), size, job, layout.device_bytes)
         return int((limit - size) // layout.vector_bytes)
+
+    def require_host_memory(self, numbers: float, job: str) -> None:
+        size = numbers * self.dtype.itemsize
+        memory_limit(self.resource("memory"), size, job, DeviceBytes.of_host())

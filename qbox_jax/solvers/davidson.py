@@ -5,28 +5,31 @@ lowest. A full basis restarts from the current and the previous states.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, adjoint, epsilon, hermitian_part, kernel
-from ..blocks import dots, lengths, without
+from ..blocks import dots, lengths
 from ..chain.ritz import degeneracy, norms
-from ..control import searchsorted
+from ..operators.nearby import nearby_part
 from ..operators.problem import Problem
 from ..sizes import DAVIDSON_BLOCKS, WIDE_BLOCK
 from . import subspace
-from .candidates import Candidates, amplitudes_of, solution_of, widened, working_tol
-from .iteration import iterate
-from .nearby import nearby_part
+from .proposal import (
+    Origin,
+    Proposal,
+    Start,
+    aim,
+    amplitudes_of,
+    local_limit,
+    propose_states,
+    seen_on_diagonal,
+    working_tol,
+)
 from .request import Request
-from .scout import below, unmixed
-from .select import Solution, aim, local_limit
-from .verify import seen_on_diagonal
 
 _WORKING_BLOCKS = 7
-_SCOUTING_STEPS = 400
 _MOST_STEPS = 10_000
 
 
@@ -51,92 +54,28 @@ class _State(NamedTuple):
     record_step: Any
 
 
-def davidson(problem: Problem, request: Request, patience: int = 500) -> Solution:
+def davidson(problem: Problem, request: Request, start: Start, patience: int) -> Proposal:
     """``patience`` is how many steps may pass before the residuals have fallen tenfold."""
-    if request.by_overlap:
-        found = _from_model_space(problem, request.states(problem.size), patience)
-        solution = solution_of(problem, request, found)
-        # The preconditioner can lead out of the Krylov space of P, and a residual cannot see that.
-        at_risk = (solution.selection.excess <= 1) & _may_hide_partners(problem)
-        if problem.traced or at_risk:
-            known = problem.model_vectors(), found.states, found.energies
-            clean = unmixed(problem.layout, *known, problem.tol, at_risk)
-            excess = problem.layout.xp.where(clean, solution.selection.excess, np.inf)
-            solution = solution._replace(selection=solution.selection._replace(excess=excess))
-        return solution
-
-    def find(problem: Problem, wanted: int, _: int) -> Candidates:
-        return _scouted(problem, converge(problem, request, wanted, patience), sure=False)
-
-    return widened(problem, request, find, most=8 * (request.count or 32) + 32)
-
-
-def davidson_for_lowest(problem: Problem, request: Request, patience: int) -> Solution:
-    """A short cut that proves itself or fails: the lowest may be the states of P or the start."""
-    wanted = request.states(problem.size)
-    if problem.start is None:
-        found = _from_model_space(problem, wanted, patience)
-    else:
-        found = converge(problem, request, wanted, patience)
-    return solution_of(problem, request, _scouted(problem, found, sure=True))
+    wanted = request.states(problem.size) if request.by_overlap else start.levels
+    if start.states is not None:
+        blocks = (x for x in (start.states, start.missed) if x is not None)
+        problem = problem.changed(start=np.hstack([problem.layout.gather(x) for x in blocks]))
+    elif (
+        request.spanning
+        and wanted == request.states(problem.size)
+        and (part := nearby_part(problem))
+    ):
+        inner, rows = part
+        first = _converge(inner, Request.of_states("overlap", wanted), wanted, patience)
+        problem.layout.products += math.ceil(len(rows) / problem.size * inner.layout.products)
+        if first.excess <= 1 and first.expand is not None:
+            states = np.zeros((problem.size, wanted), problem.dtype, order="F")
+            states[rows] = first.expand(first.pairs.vectors)
+            problem = problem.changed(start=states)
+    return _converge(problem, request, wanted, patience)
 
 
-def _from_model_space(problem: Problem, wanted: int, patience: int) -> Candidates:
-    """The states with most weight in P: first in the rows near it, and then in all."""
-    request = Request.of_states("overlap", wanted)
-    if part := nearby_part(problem):
-        found = converge(part.problem, request, wanted, patience)
-        share = len(part.rows) / problem.size
-        problem.layout.products += math.ceil(share * part.problem.layout.products)
-        if found.excess <= 1:
-            start = np.zeros((problem.size, wanted), problem.dtype, order="F")
-            start[part.rows] = found.states
-            problem = problem.changed(start=start)
-    return converge(problem, request, wanted, patience)
-
-
-def _scouted(problem: Problem, found: Candidates, *, sure: bool) -> Candidates:
-    """With the range in which a search of the complement finds no other level."""
-    layout, xp = problem.layout, problem.layout.xp
-    top = xp.where(found.exists, found.energies, -np.inf).max()
-    margin = (
-        degeneracy(abs(top) + xp.asarray(problem.scales.norm, top.dtype)) + found.residuals.max()
-    )
-    # With a model space the last multiplet must be whole, for its coupled part to be picked out.
-    edge = top - margin if problem.space is None else top + margin
-    steps = xp.where(found.excess <= 1, _SCOUTING_STEPS, 0)
-    complement = lambda x: without(x, found.states)  # noqa: E731
-    sighting = below(layout, layout.random(1, seed=4), complement, edge[None], steps)
-    whole = found.exists.sum() == problem.size
-    clear = sighting.cleared if sure else ~sighting.found[0]
-    return found._replace(covered=(-np.inf, xp.where(whole, np.inf, xp.where(clear, top, -np.inf))))
-
-
-def _may_hide_partners(problem: Problem) -> Any:
-    """Whether a symmetry may give a state of P a degenerate partner that the diagonal can reach.
-
-    It cannot if P is made of rows, the diagonal dominates H, and no other row shares an energy.
-    """
-    assert problem.space is not None
-    xp, diagonal, rows = problem.layout.xp, problem.diagonal, problem.space.data
-    if diagonal is None or rows.ndim == 2:
-        return xp.asarray(diagonal is not None)
-    own = xp.sort(diagonal[rows])
-    slack = degeneracy(abs(own).max())
-    alike = searchsorted(xp, own, diagonal + slack, "right") > searchsorted(
-        xp, own, diagonal - slack
-    )
-    return (alike.sum() > len(rows)) | (diagonal.std() < 0.7 * problem.scales.width)
-
-
-def converge(
-    problem: Problem,
-    request: Request,
-    wanted: int,
-    patience: int,
-    correct: Callable[[Array, Array, Array], Array] | None = None,
-) -> Candidates:
-    """``correct(defects, energies, active)`` may take the place of the usual preconditioner."""
+def _converge(problem: Problem, request: Request, wanted: int, patience: int) -> Proposal:
     layout, xp = problem.layout, problem.layout.xp
     given = problem.space.dimension if problem.space else 0
     given = given if problem.start is None else problem.start.shape[1]
@@ -219,10 +158,7 @@ def converge(
         excess = ratios.max().astype(real)
         fell = (excess < state.record / 10) | ((spread < state.spread / 10).any())
         active = residuals > aims
-        if correct is None:
-            block = _corrections(defects, diagonal, energies, residuals, active)
-        else:
-            block = correct(defects, energies, active)
+        block = _corrections(defects, diagonal, energies, residuals, active)
         stuck = ~new.any()
         return _State(
             basis=basis,
@@ -281,16 +217,20 @@ def converge(
         )
 
     label = f"davidson, {request.describe()}, {width} states, a basis of {capacity}"
-    end = iterate(problem, label, go_on, step, first_state(), ("basis", "image", "block"))
+    end = subspace.iterate(problem, label, go_on, step, first_state(), ("basis", "image", "block"))
     places, current = end.followed[:wanted], end.current[:, :wanted]
     others = xp.where(xp.isin(xp.arange(capacity), places), np.inf, end.values)
     energies, exists = end.values[places], xp.isfinite(end.values[places])
-    energies = xp.where(exists, energies, 2 * abs(xp.where(exists, energies, 0)).max() + 1)
     states, image = (subspace.combine(x, end.used, current) for x in (end.basis, end.image))
-    # If rounding stopped it, `verify` will tell whether that is enough.
-    residuals, excess = end.residuals[:wanted], xp.where(at_rounding(end), 0, end.excess)
-    facts = residuals, exists, others, (np.inf, -np.inf), excess, end.steps - 1
-    return Candidates(energies, states, *facts, image)
+    top = xp.where(exists, energies, -np.inf).max()
+    return propose_states(
+        *(problem, request, Origin.GUESS, (energies, states, end.residuals[:wanted])),
+        *(exists, others, image),
+        covered=(-np.inf, top),
+        exhausted=exists.sum() == problem.size,
+        excess=xp.where(at_rounding(end), 0, end.excess),  # then `certify` tells if that is enough
+        depth=end.steps - 1,
+    )
 
 
 def _capacity(problem: Problem, width: int) -> int:

@@ -14,8 +14,8 @@ from ..operators.model_space import RandomSpace
 from ..operators.probe import Scales
 from ..operators.problem import Problem
 from ..sizes import DENSE_ROWS
+from .proposal import Eigensystem, Origin, Proposal, Start, classified, distance
 from .request import Request
-from .select import Eigensystem, Solution, distance, select
 
 _MOST_REFINEMENTS = 8
 
@@ -117,7 +117,7 @@ def _refined(matrix: Array, system: _Refined) -> Array:
     return vectors / norms(vectors)
 
 
-def dense(problem: Problem, request: Request, rows: np.ndarray | None = None) -> Solution:
+def dense(problem: Problem, request: Request, _: Start, rows: np.ndarray | None = None) -> Proposal:
     """``rows`` are those that H connects to the model space, if the others are to be left out."""
     layout, xp = problem.layout, problem.layout.xp
     width = min(request.count or problem.size, problem.size, problem.operator._block_width)
@@ -143,13 +143,12 @@ def dense(problem: Problem, request: Request, rows: np.ndarray | None = None) ->
     ritz = Ritz(energies, vectors, amplitudes, amplitudes[:0], rounding, noise)
     resolvent = coupling.sum_over_pairs(scales.width, expand)
     test = coupling.by_vectors(problem, expand, resolvent)
-    selection = select(
-        ritz, request, test if problem.space else coupling.all_remote, scales, problem.tol
-    )
-    decoupled = problem.size - xp.isfinite(selection.levels).sum()
-    whole = Eigensystem(*system[:3]) if rows is None else None
-    return Solution(
-        selection._replace(excess=0), scales, expand, True, decoupled, eigensystem=whole
+    found = classified(ritz, request, test if problem.space else coupling.all_remote)
+    return Proposal(
+        *(*found, scales, expand, Origin.WHOLE_SPACE),
+        exhausted=True,
+        decoupled=problem.size - found[1].sum(),
+        eigensystem=Eigensystem(*system[:3]) if rows is None else None,
     )
 
 

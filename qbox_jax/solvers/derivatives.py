@@ -5,22 +5,101 @@ within the subspace divides, so degenerate levels do no harm, and derivatives of
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.lax import custom_linear_solve
 
-from ..arrays import Array, adjoint, epsilon, frozen, hermitian_part, magnitude
-from ..blocks import gram, times, without
+from ..arrays import (
+    Array,
+    adjoint,
+    epsilon,
+    frozen,
+    hermitian_part,
+    is_traced,
+    magnitude,
+    namespace,
+)
+from ..blocks import gram, lengths, times, without
 from ..chain.block_chain import BlockChain, dense_matrix
-from ..chain.ritz import multiplets, of_chain
-from ..control import group_sums
+from ..chain.ritz import multiplets, norms, of_chain
+from ..control import group_sums, while_loop
 from ..linalg import hermitian_solve
+from ..minres import minres
 from ..operators.convert import as_operator
 from ..operators.operator import Operator
-from .complement import Complement
-from .select import Eigensystem
-from .verify import Eigenstates
+from .certify import Eigenstates, Verdict
+from .proposal import Eigensystem
+
+
+class Complement(NamedTuple):
+    """The equation (H - E_k) X_k = B_k for X orthogonal to some eigenstates. It holds constants.
+
+    Attributes:
+        system: all the eigenpairs of H, if they are known. Otherwise MINRES iterates.
+        diagonal: of H, which preconditions that iteration; or None.
+    """
+
+    operator: Operator
+    pairs: Eigenstates
+    system: Eigensystem | None
+    diagonal: Array | None
+
+    def solve(self, block: Array, tol: float, failed: float) -> Array:
+        """X, as a linear function of B that JAX can differentiate and transpose.
+
+        A column is set to ``failed`` if it fails the check of its residual: because the iteration
+        did, or because B excites a degenerate level that is not among the states.
+        """
+
+        def solve(_: Any, x: Array) -> Array:
+            solution, right = self._checked(x, tol)
+            return namespace(solution).where(right, solution, failed)
+
+        if not is_traced(self, block):
+            return solve(None, block)
+        return custom_linear_solve(
+            lambda x: x, block, solve, lambda f, x: solve(f, x.conj()).conj()
+        )
+
+    def _checked(self, block: Array, tol: float) -> tuple[Array, Array]:
+        xp, eps = block.__array_namespace__(), epsilon(block.dtype)
+        states, energies = self.pairs.states, self.pairs.energies
+        outside = without(block, states)
+        # What lies within the states is left out, but its rounding error is not.
+        rounding, accuracy = 1e3 * eps * lengths(block), max(min(100 * tol, 1e-3), 10 * eps**0.5)
+
+        def apply(x: Array) -> Array:
+            return without(xp.asarray(self.operator @ x) - x * energies, states)
+
+        if self.system is None:
+            weights: Any = 1
+            if self.diagonal is not None:
+                heights = magnitude(self.diagonal[:, None] - energies) + self.pairs.isolation
+                weights = (heights.min(axis=0) / heights) ** 0.5
+            source = weights * outside
+            aim = rounding / 100 + max(min(tol, 1e-5), 10 * eps) * lengths(source)
+            enough = rounding + accuracy * lengths(source)
+
+            def scaled(x: Array) -> Array:
+                return weights * apply(without(weights * x, states))
+
+            loop = functools.partial(while_loop, namespace(self, block))
+            solution = minres(loop, scaled, source, aim, enough)
+            return without(weights * solution, states), lengths(scaled(solution) - source) <= enough
+
+        levels, vectors, blurred = self.system
+        gaps = levels[:, None] - energies
+        others = (norms(adjoint(states) @ vectors) < 0.99)[:, None]
+        apart = others & (magnitude(gaps) > blurred[:, None])
+        inverse = apart / xp.where(apart, gaps, 1)
+        solution = without(vectors @ (inverse * (adjoint(vectors) @ outside)), states)
+        # Here the residual can be weighed by what it does to the solution.
+        residual = adjoint(vectors) @ (apply(solution) - outside)
+        error = norms(inverse * residual) - rounding * abs(inverse).max(axis=0)
+        excited = norms(residual * (others & ~apart)) > rounding + accuracy * lengths(outside)
+        return solution, (error <= eps**0.3 * lengths(solution)) & ~excited
 
 
 def invariant_subspace(
@@ -33,7 +112,7 @@ def invariant_subspace(
     pairs = pairs._replace(
         energies=jnp.where(exists, pairs.energies, beyond).astype(pairs.rounding.dtype),
         states=pairs.states * exists,
-        resolved=(pairs.resolved & pairs.certain) | ~exists,
+        verdicts=pairs.verdicts * exists,
     )
     return _attach(tol, operator, complement._replace(pairs=pairs))
 
@@ -62,7 +141,7 @@ def _attach_jvp(tol: float, primals: Any, tangents: Any) -> tuple[Any, Any]:
     operator, complement = primals[0], frozen(primals[1])
     states, matrix = _attach(tol, *primals)
     _, change = jax.jvp(lambda operator: operator @ states, (operator,), (tangents[0],))
-    change = change * jnp.where(complement.pairs.resolved, 1, jnp.nan)
+    change = change * jnp.where(complement.pairs.verdicts <= Verdict.INACCURATE, 1, jnp.nan)
     inside = gram(states, change)
     # The second term is ignored by the solver, which only reads from it the size of rounding.
     source = times(states, inside) - change + times(complement.pairs.states, inside)

@@ -11,7 +11,7 @@ from ..blocks import gram, times_in_place
 from ..chain import coupling
 from ..chain.banded import banded
 from ..chain.block_chain import BlockChain, live_states, scales_of
-from ..chain.ritz import norms, of_chain
+from ..chain.ritz import Ritz, of_chain
 from ..chain.run import LanczosRun
 from ..chain.static import static_chain
 from ..errors import MemoryLimitError
@@ -19,58 +19,47 @@ from ..operators.model_space import ModelSpace, RandomSpace
 from ..operators.operator import HostOperator
 from ..operators.problem import Problem
 from ..sizes import LARGEST_DENSE_ROWS, STALLED_STATES
-from .candidates import largest_multiplet
+from .proposal import Origin, Proposal, Start, classified
 from .request import Request
-from .restarted import Seed, basis_sizes, restarted_lanczos, spare_levels
-from .select import Selection, Solution, select
+from .restarted import Seed, basis_sizes, random_width, restarted_lanczos, spare_levels
+from .select import Selection, lacks_levels, select
 
 
 def lanczos(
     problem: Problem,
     request: Request,
+    start: Start,
     most_states: int | None = None,
     gives_way: Callable[[], bool] = lambda: False,
     restarts: bool = False,
-) -> Solution:
+) -> Proposal:
     """One chain, as deep as the request needs.
 
     Args:
         most_states: ends the run sooner than the depth does, since a better solver follows.
-        gives_way: asked once, if convergence is slow, whether to end for the same reason.
+        gives_way: asked if convergence is slow, whether to end for the same reason.
         restarts: whether to restart when memory is full, even where a second pass is faster.
     """
-    most = min(request.count or problem.size, problem.size)
+    width = random_width(problem, request, start, problem.operator._block_width)
+    space = problem.space or RandomSpace(problem.size, width)
     if problem.traced:
-        return _fixed_depth(problem, request, problem.space or RandomSpace(problem.size, most))
-    # A block of d random vectors sees at most d states of a multiplet. Widen it if one fills it.
-    width, path = min(most, problem.operator._block_width), problem.resource("checkpoint")
-    while True:
-        space = problem.space or RandomSpace(problem.size, width)
-        found = _deepened(problem, request, space, most_states, gives_way, restarts)
-        if isinstance(found, Seed):
-            with problem.layout.in_numpy():
-                seeds = [Seed(found.values, *map(problem.layout.adopt, found[1:]))]
-                del found
-                return restarted_lanczos(problem, request, seeds.pop())
-        if problem.space is not None or width >= most or found.selection.excess > 2:
-            return found
-        pairs = found.selection.pairs
-        largest = largest_multiplet(problem, request, pairs.energies, norms(pairs.leaks))
-        if largest < width:
-            return found
-        width = min(most, 2 * largest)
+        return _fixed_depth(problem, request, space)
+    found = _deepened(problem, request, space, most_states, gives_way, restarts)
+    if isinstance(found, Proposal):
+        return found
+    with problem.layout.in_numpy():
+        seeds = [Seed(found.values, *map(problem.layout.adopt, found[1:]))]
         del found
-        if path is not None:
-            problem = problem.with_resources(checkpoint=f"{path}.{width}")
+        return restarted_lanczos(problem, request, start, seeds)
 
 
-def given_chain(chain: BlockChain, request: Request, tol: float) -> Solution:
+def given_chain(chain: BlockChain, request: Request, tol: float) -> tuple[Proposal, Selection]:
     run = cast(LanczosRun | None, chain._run)
     if run is not None:
         test = run.remote_test(chain)
     else:
         test = coupling.unknown if chain._remote is None else coupling.as_listed(chain._remote)
-    return _solution(chain, _examine(chain, request, test, tol))
+    return _examine(chain, request, test, tol, Origin.MODEL_SPACE)
 
 
 def _deepened(
@@ -80,8 +69,8 @@ def _deepened(
     most_states: int | None,
     gives_way: Callable[[], bool],
     restarts: bool,
-) -> Solution | Seed:
-    """The solution; or, if memory fills up and restarts are the better way on, their seed."""
+) -> Proposal | Seed:
+    """The proposal; or, if memory fills up and restarts are the better way on, their seed."""
     wanted = request.states(problem.size)
     run = LanczosRun(problem, space, wanted)
     limit = problem.depth
@@ -91,22 +80,24 @@ def _deepened(
     full = run.capacity - 1 - -(-kept // space.dimension)
     restarting = kept > 0 and full < min(limit or np.inf, run.greatest_depth)
 
-    def examine(chain: BlockChain, last: bool) -> tuple[Solution, float]:
+    def examine(chain: BlockChain, last: bool) -> tuple[tuple[Proposal, float], float]:
         every = problem.space is None and run.orthogonal
         test: coupling.RemoteTest = coupling.all_remote if every else coupling.none_remote
-        selection = _examine(chain, request, test, problem.tol)
-        # The search for remote levels expands states, so it waits until the others are there.
-        done = last or selection.excess <= 1 or selection.excess == np.inf
+        proposal, selection = _examine(chain, request, test, problem.tol, _origin(problem))
+        # The test for remote levels expands states, so it waits until the others are there.
+        done = last or selection.excess <= 1 or lacks_levels(selection, request)
         if problem.space is not None and not request.by_overlap and done:
-            selection = _examine(chain, request, run.remote_test(chain), problem.tol)
+            test = run.remote_test(chain)
+            proposal, selection = _examine(chain, request, test, problem.tol, Origin.MODEL_SPACE)
         run.reserve(len(selection.present))
-        stalled = banded(chain).size >= STALLED_STATES and selection.excess > 100 and gives_way()
-        return _solution(chain, selection), 0 if stalled else float(selection.excess)
+        excess = np.inf if lacks_levels(selection, request) else float(selection.excess)
+        stalled = banded(chain).size >= STALLED_STATES and excess > 100 and gives_way()
+        return (proposal, excess), 0 if stalled else excess
 
     first = 2 * max(wanted, request.count or 0)
-    solution = run.deepen(examine, first, max(full, 0) if restarting else limit)
-    if not restarting or run.depth < full or run.exhausted or solution.selection.excess <= 1:
-        return solution
+    proposal, excess = run.deepen(examine, first, max(full, 0) if restarting else limit)
+    if not restarting or run.depth < full or run.exhausted or excess <= 1:
+        return proposal
     chain = run.chain()
     values, vectors = banded(chain).pairs(0, min(kept, banded(chain).size))
     return Seed(values.astype(chain.scale.dtype), run.expand(chain, vectors), run.state.current)
@@ -130,7 +121,7 @@ def _kept_by_restarts(problem: Problem, request: Request, space: ModelSpace, wan
         return 0
 
 
-def _fixed_depth(problem: Problem, request: Request, space: ModelSpace) -> Solution:
+def _fixed_depth(problem: Problem, request: Request, space: ModelSpace) -> Proposal:
     assert problem.depth is not None
     start = space.vectors(problem.dtype)
     chain, basis, _ = static_chain(problem, start, min(problem.depth, problem.size), None)
@@ -143,15 +134,24 @@ def _fixed_depth(problem: Problem, request: Request, space: ModelSpace) -> Solut
     if problem.space is not None:
         resolvent = coupling.sum_over_pairs(scales.width, expand)
         test = coupling.by_vectors(problem, expand, resolvent)
-    selection = _examine(chain, request, test, problem.tol)
-    return _solution(chain, selection)._replace(expand=expand)
+    return _proposal(chain, of_chain(chain), request, test, _origin(problem))._replace(
+        expand=expand
+    )
+
+
+def _origin(problem: Problem) -> Origin:
+    return Origin.RANDOM if problem.space is None else Origin.MODEL_SPACE
 
 
 def _examine(
-    chain: BlockChain, request: Request, test: coupling.RemoteTest, tol: float
-) -> Selection:
-    """Select among ever more levels of the chain, until the chosen ones have neighbours."""
-    choose = functools.partial(select, request=request, test=test, scales=scales_of(chain), tol=tol)
+    chain: BlockChain, request: Request, test: coupling.RemoteTest, tol: float, origin: Origin
+) -> tuple[Proposal, Selection]:
+    """Propose ever more levels of the chain, until those that would be chosen have neighbours."""
+
+    def choose(ritz: Ritz) -> tuple[Proposal, Selection]:
+        proposal = _proposal(chain, ritz, request, test, origin)
+        return proposal, select(proposal, request, tol)
+
     if namespace(chain) is not np or request.by_overlap:
         return choose(of_chain(chain))
     values, count = banded(chain).values, request.count or chain.size
@@ -161,18 +161,27 @@ def _examine(
         first, last = np.searchsorted(values, request.target) + np.array([-count, count])
     margin = 2
     while True:
-        selection = choose(of_chain(chain, first - margin, last + margin))
+        proposal, selection = choose(of_chain(chain, first - margin, last + margin))
         below, above = selection.bracketed
         if (below or first <= margin) and (above or last + margin >= len(values)):
-            return selection
+            return proposal, selection
         margin *= 4
 
 
-def _solution(chain: BlockChain, selection: Selection) -> Solution:
+def _proposal(
+    chain: BlockChain, ritz: Ritz, request: Request, test: coupling.RemoteTest, origin: Origin
+) -> Proposal:
     run = cast(LanczosRun | None, chain._run)
-    expand = None if run is None else functools.partial(_states, run, chain)
-    decoupled = chain.exhausted * (chain.size - live_states(chain).sum())
-    return Solution(selection, scales_of(chain), expand, chain.exhausted, decoupled, chain.depth)
+    return Proposal(
+        *classified(ritz, request, test),
+        scales_of(chain),
+        None if run is None else functools.partial(_states, run, chain),
+        origin,
+        width=chain.dimension,
+        exhausted=chain.exhausted,
+        decoupled=chain.exhausted * (chain.size - live_states(chain).sum()),
+        depth=chain.depth,
+    )
 
 
 def _states(run: LanczosRun, chain: BlockChain, coefficients: Array) -> Array:

@@ -13,20 +13,25 @@ from ..blocks import gram, times
 from ..chain.ritz import degeneracy, norms
 from ..operators.problem import Problem
 from . import subspace
-from .candidates import (
-    Candidates,
+from .proposal import (
+    Origin,
+    Proposal,
+    Start,
+    aim,
     amplitudes_of,
     iteration_noise,
-    widened,
+    propose_states,
     working_tol,
 )
-from .iteration import iterate
 from .request import Request
-from .select import Solution, aim
 
 _WORKING_BLOCKS = 6
 _PATIENCE = 4_000
 """How many steps may pass before the residuals have fallen tenfold, or one more level is there."""
+_SEALED, _LOOSE = 1e-5, 1e-2
+"""The residual of the pair that marks the end of a range, over its distance from the range. It
+holds at most that part of a level inside. The first rules out a missed level. At the edge of a band
+that takes long, so after a while the second will do, and `certify` has to look for itself."""
 
 
 class Goal(NamedTuple):
@@ -37,6 +42,7 @@ class Goal(NamedTuple):
         coupled: so many of those that ``counts`` accepts and that have an amplitude in P.
         beyond: the first whose priority is above this.
         relative: whether the tolerance refers to each Ritz value, and not to the width of H.
+        marker: whether the last pair only marks the end of the range, and need not be accurate.
         steps: the most to take, unless the problem has a depth.
     """
 
@@ -47,6 +53,7 @@ class Goal(NamedTuple):
     priority: Callable[[Array], Array] = lambda values: values
     counts: Callable[[Array], Any] = lambda values: True
     relative: bool = False
+    marker: bool = False
     steps: int = 100_000
 
 
@@ -59,13 +66,20 @@ class Seed(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """The first ``most`` Ritz pairs by priority. Only the ``needed`` ones have converged."""
+    """The first ``most`` Ritz pairs by priority. Only the ``needed`` ones have converged.
+
+    Attributes:
+        last: the value of the pair that ends the range; it may be among the ``others``.
+        sealed: whether that pair has converged so far that no level can hide in it.
+    """
 
     values: Array
     states: Array
     residuals: Array
     needed: Array
     others: Array
+    last: Any
+    sealed: Any
     exhausted: Any
     excess: Any
     steps: Any
@@ -157,6 +171,20 @@ def thick_restart(
             steps=state.steps + 1,
         )
 
+    def aims_of(levels: Array) -> Array:
+        values = xp.where(xp.isfinite(levels), levels, 0)
+        rounding = degeneracy(magnitude(values).max())
+        if goal.relative:  # close levels are told apart afterwards, by H itself
+            return goal.tol * magnitude(values) + rounding / 16
+        return aim(values, rounding, xp.sort(levels), xp.sort(levels), scales, goal.tol)
+
+    def clearance(values: Array, needed: Array) -> Array:
+        """For the marker, its distance from the range. For the other pairs, 0."""
+        priority, last = goal.priority(xp.where(needed, values, 0)), xp.maximum(needed.sum() - 1, 0)
+        before = priority[xp.maximum(last - (goal.relative & (needed.sum() >= goal.coupled)), 0)]
+        distance = priority[last] - xp.minimum(goal.beyond, before)
+        return xp.where((rank == last) & goal.marker, distance, 0).astype(real)
+
     def cycle(state: _State) -> _State:
         state = layout.update_if(state.used + width > capacity, restart, state)
         until = xp.minimum(state.steps + stride, most_steps)
@@ -167,12 +195,7 @@ def thick_restart(
         state = layout.while_loop(has_room, grow, state)
         values, vectors, exists = subspace.eigenpairs(xp, state.projection, state.live)
         levels = xp.where(exists, values, np.inf)
-        size = magnitude(values * exists).max()
-        rounding = degeneracy(size)
-        if goal.relative:  # close levels are told apart afterwards, by H itself
-            aims = goal.tol * magnitude(values) + rounding / 16
-        else:
-            aims = aim(values, rounding, levels, levels, scales, goal.tol)
+        rounding, aims = degeneracy(magnitude(values * exists).max()), aims_of(levels)
         tail = subspace.put(
             xp, xp.zeros((width, capacity), problem.dtype), state.coupling, 0, state.used - width
         )
@@ -193,9 +216,12 @@ def thick_restart(
         )
         lacking = (needed & ~exists).any() & state.coupling.any()
         needed &= exists
-        excess = xp.where(lacking, np.inf, (ratios[order] * needed).max()).astype(real)
+        share = xp.where(state.steps < 20 + 2 * goal.most, _SEALED, _LOOSE).astype(real)
+        aims = xp.maximum(aims[order], share * clearance(levels[order], needed))
+        ratios = residuals[order] / xp.where(aims > 0, aims, 1)
+        excess = xp.where(lacking, np.inf, (ratios * needed).max()).astype(real)
         # The digits that are still to be gained. A pair that is not yet there lacks them all.
-        digits = xp.where(needed, xp.log10(xp.maximum(ratios[order], 1)), 20)
+        digits = xp.where(needed, xp.log10(xp.maximum(ratios, 1)), 20)
         progress = digits.sum().astype(real)
         fell = progress < state.record - 1
         return state._replace(
@@ -250,13 +276,16 @@ def thick_restart(
         )
 
     label += f", {goal.most} states in blocks of {width}, a basis of {capacity}"
-    end = iterate(problem, label, go_on, cycle, first_state(), ("basis", "block", "last"))
-    some = slice(goal.most if xp is not np else max(end.needed.sum(), 1))
-    states = subspace.combine(end.basis, end.used, end.vectors[:, some] * end.needed[some])
-    exhausted = ~end.coupling.any() & (end.needed == xp.isfinite(end.values)).all()
-    others = xp.where(end.needed, np.inf, end.values)
-    facts = end.residuals[some], end.needed[some], others, exhausted, end.excess, end.steps - 1
-    return Pairs(end.values[some], states, *facts)
+    end = subspace.iterate(problem, label, go_on, cycle, first_state(), ("basis", "block", "last"))
+    distances = clearance(end.values, end.needed)
+    rough = (distances > 0) & (end.residuals > aims_of(end.values))
+    sealed, needed = (rough * end.residuals <= _SEALED * distances).all(), end.needed & ~rough
+    some = slice(goal.most if xp is not np else max(needed.sum(), 1))
+    states = subspace.combine(end.basis, end.used, end.vectors[:, some] * needed[some])
+    exhausted = ~end.coupling.any() & (needed == xp.isfinite(end.values)).all()
+    others, last = xp.where(needed, np.inf, end.values), end.values[end.needed.sum() - 1]
+    facts = others, last, sealed, exhausted, end.excess, end.steps - 1
+    return Pairs(end.values[some], states, end.residuals[some], needed[some], *facts)
 
 
 @kernel()
@@ -267,10 +296,10 @@ def _local(product: Array, block: Array, last: Array, coupling: Array) -> tuple[
     return product - times(block, diagonal), diagonal
 
 
-def random_width(problem: Problem, request: Request, usual: int) -> int:
+def random_width(problem: Problem, request: Request, start: Start, usual: int) -> int:
     """The width of a random start. Under jit it cannot be widened, so it fits any multiplet."""
     most = min(request.count or problem.size, problem.size)
-    return most if problem.traced else min(most, usual)
+    return most if problem.traced else max(min(most, usual), start.width)
 
 
 def spare_levels(problem: Problem, wanted: int) -> int:
@@ -282,41 +311,38 @@ def spare_levels(problem: Problem, wanted: int) -> int:
     )
 
 
-def restarted_lanczos(problem: Problem, request: Request, seed: Seed | None = None) -> Solution:
-    """The levels from the bottom of the spectrum up to those asked for."""
-    seeds = [] if seed is None else [seed]
-    width = None
-    if problem.space is None:
-        width = (
-            seed.block.shape[1]
-            if seed
-            else random_width(problem, request, problem.operator._block_width)
-        )
-    del seed
+def restarted_lanczos(
+    problem: Problem, request: Request, start: Start, seeds: list[Seed] | None = None
+) -> Proposal:
+    """The levels from the bottom of the spectrum up to those asked for.
 
-    def find(problem: Problem, wanted: int, width: int) -> Candidates:
-        layout, xp, (low, high) = problem.layout, problem.layout.xp, request.window
-        goal = Goal(
-            spare_levels(problem, wanted),
-            wanted,
-            high,
-            working_tol(problem, request),
-            counts=lambda x: x >= low,
-        )
-        start = (
-            seeds.pop()
-            if seeds
-            else layout.random(width, seed=0)
-            if width
-            else problem.model_vectors()
-        )
-        label = f"lanczos, {request.describe()}"
-        values, states, residuals, needed, others, exhausted, *rest = thick_restart(
-            problem, label, layout.multiply, goal, start
-        )
-        top = xp.where(needed, values, -np.inf).max()
-        values = xp.where(needed, values, 2 * abs(top) + 1)
-        covered = -np.inf, xp.where(exhausted, np.inf, top)
-        return Candidates(values, states, residuals, needed, others, covered, *rest)
+    It takes its seed out of ``seeds``, if there is one, so that no caller holds that memory.
+    """
+    layout, (low, high) = problem.layout, request.window
+    width = (
+        0 if problem.space else random_width(problem, request, start, problem.operator._block_width)
+    )
+    most, tol = spare_levels(problem, start.levels), working_tol(problem, request)
+    goal = Goal(most, start.levels, high, tol, counts=lambda x: x >= low, marker=width > 0)
 
-    return widened(problem, request, find, width)
+    def first_block() -> Array:
+        if start.missed is None:
+            return layout.random(width, seed=0) if width else problem.model_vectors()
+        return layout.place(
+            np.hstack([*map(layout.gather, (problem.model_vectors(), start.missed))])
+        )
+
+    label = f"lanczos, {request.describe()}"
+    found = thick_restart(
+        problem, label, layout.multiply, goal, seeds.pop() if seeds else first_block()
+    )
+    return propose_states(
+        *(problem, request, Origin.RANDOM if width else Origin.MODEL_SPACE),
+        *(found[:3], found.needed, found.others),
+        width=width * found.sealed,
+        covered=(-np.inf, found.last),
+        exhausted=found.exhausted,
+        decoupled=found.exhausted * (problem.size - found.needed.sum()),
+        excess=found.excess,
+        depth=found.steps,
+    )

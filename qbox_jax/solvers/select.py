@@ -1,18 +1,17 @@
 """Choosing among a solver's Ritz pairs. No shape depends on a value, so this runs under jit too."""
 
-from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, adjoint, epsilon, hermitian_part, magnitude, namespace
-from ..chain.coupling import RemoteTest, classify
+from ..arrays import Array, adjoint, epsilon, magnitude, namespace
 from ..chain.ritz import Ritz, norms
-from ..control import searchsorted
-from ..operators.probe import Scales
+from ..control import searchsorted, while_loop
+from .proposal import Origin, Proposal, aim, rayleigh_ritz
 from .request import Request
-from .spanning import best_span
+
+_MOST_SWAPS = 200
 
 
 class Selection(NamedTuple):
@@ -21,12 +20,15 @@ class Selection(NamedTuple):
     Attributes:
         present: false for a level that was asked for and does not exist. Only jit keeps those.
         certain: false where a level that may be coupled would take its place.
-        levels: the energies of all the coupled pairs, ascending, with inf for the others.
+        levels: the Ritz values of coupled levels, ascending, with inf for the others.
         outside: the same without the chosen ones.
-        excess: the largest residual in units of its aim, of the chosen pairs and of those that
-            could displace them. It is inf while pairs are missing.
+        span: the range of energies in which the choice depends on every level.
+        full: whether as many levels are there as were counted for.
+        watched: which of the proposal's pairs lie in that range, or next to it.
+        excess: the largest residual of those in units of its aim, as far as their leaks tell.
+        sealed: whether those next to the range have converged well enough to hide no level in it.
         bracketed: whether a coupled pair lies below, and whether one lies above, the chosen ones.
-        undecided: how many levels in the range that was asked for may or may not be coupled.
+        undecided: how many levels in the range may or may not be coupled.
         edges: the pairs next to a window.
     """
 
@@ -35,124 +37,36 @@ class Selection(NamedTuple):
     certain: Array
     levels: Array
     outside: Array
+    span: tuple[Any, Any]
+    full: Any
+    watched: Array
     excess: Any
+    sealed: Any
     bracketed: tuple[Any, Any]
     undecided: Any
     edges: Ritz
 
 
-class Eigensystem(NamedTuple):
-    """Every eigenpair of H, ascending. Levels closer than ``rounding`` are one multiplet."""
-
-    energies: Array
-    vectors: Array
-    rounding: Array
-
-
-class Solution(NamedTuple):
-    """What a solver returns.
-
-    Attributes:
-        expand: from the pairs' vectors to full-space states. None for a chain without vectors.
-        spans_all: whether its basis holds every state that is coupled to the model space.
-        decoupled: how many states of H are known not to be.
-        image: like ``expand``, but to H times the states, if the solver has that at hand.
-        eigensystem: of the whole H, if the solver has that.
-    """
-
-    selection: Selection
-    scales: Scales
-    expand: Callable[[Array], Array] | None
-    spans_all: Any = False
-    decoupled: Any = 0
-    depth: Any = None
-    image: Callable[[Array], Array] | None = None
-    eigensystem: Eigensystem | None = None
-
-
-def distance(energies: Array, rounding: Array, levels: Array) -> Array:
-    """From each energy to the nearest of ascending levels that is beyond rounding; or inf."""
-    xp = namespace(energies, levels)
-    ends = xp.pad(levels, 1, constant_values=(-np.inf, np.inf))
-    below = ends[searchsorted(xp, levels, energies - rounding, "left")]
-    above = ends[searchsorted(xp, levels, energies + rounding, "right") + 1]
-    return xp.minimum(energies - below, above - energies)
-
-
-def gaps(
-    energies: Array, rounding: Array, levels: Array, outside: Array, norm: Any
-) -> tuple[Array, Array]:
-    """The distance from each energy to the next of ``levels``, and to the next of ``outside``."""
-    xp = namespace(energies, levels)
-    spacing, isolation = (distance(energies, rounding, x) for x in (levels, outside))
-    return xp.minimum(spacing, 4 * norm), xp.minimum(isolation, 4 * norm)
-
-
-def resolution(spacing: Array, isolation: Array, tol: float) -> Array:
-    """The residual r that resolves a level: its error r^2 / isolation is then tol * spacing."""
-    return (tol * spacing) ** 0.5 * isolation**0.5
-
-
-def aim(
-    energies: Array,
-    rounding: Array,
-    levels: Array,
-    outside: Array,
-    scales: Scales,
-    tol: float,
-    floor: Array | None = None,
-) -> Array:
-    """The residual at which an iteration stops: half of what `verify` accepts.
-
-    It stops at ``floor`` too, which is what rounding lets it reach: by default eps |H|.
-    """
-    xp = namespace(energies)
-    resolving = resolution(*gaps(energies, rounding, levels, outside, scales.norm), tol)
-    floor = epsilon(rounding.dtype) * scales.norm if floor is None else floor
-    return xp.minimum(xp.maximum(resolving, floor), scales.residual_limit(tol, rounding.dtype)) / 2
-
-
-def local_limit(width: Array, spread: Array, scales: Scales, tol: float) -> Array:
-    """The residual that a state may have if H is stiff: far larger than the state sees it.
-
-    A solver may then take a whole band for one level, far from any other. The band is about as wide
-    as |psi| |H - E| |psi|. The tolerance must refer to ``spread``, the norm of |H - E| |psi|.
-    """
-    xp = namespace(width, spread)
-    limit = 10 * xp.minimum(tol**0.5 * width, tol * spread)
-    return xp.where(scales.norm > 1e4 * spread, limit, np.inf)
-
-
-def rayleigh_ritz(matrix: Array) -> tuple[Array, Array]:
-    """`eigh` of a small matrix, after taking off the constant that its diagonal shares."""
-    xp, diagonal = namespace(matrix), matrix.diagonal().real
-    shift = diagonal[xp.argmin(abs(diagonal))]
-    unit = xp.eye(len(matrix), dtype=diagonal.dtype)
-    values, vectors = xp.linalg.eigh(hermitian_part(matrix) - shift * unit)
-    return values + shift, vectors
-
-
-def select(ritz: Ritz, request: Request, test: RemoteTest, scales: Scales, tol: float) -> Selection:
-    xp = namespace(ritz)
+def select(proposal: Proposal, request: Request, tol: float) -> Selection:
+    ritz, coupled, undecided, scales = proposal[:4]
+    xp, (low, high), slack = namespace(ritz), request.window, ritz.rounding / 4
+    inside = (ritz.energies >= low - slack) & (ritz.energies <= high + slack)
+    span: tuple[Any, Any] = low, high
     if request.by_overlap:
-        coupled = norms(ritz.amplitudes) > ritz.noise
-        undecided = watched = coupled & False
-        bracketed = xp.asarray(False), xp.asarray(False)
+        watched, bracketed = coupled & False, (xp.asarray(False), xp.asarray(False))
         pairs, taken = _spanning(xp, ritz, xp.isfinite(ritz.noise), None)
         present = certain = xp.ones(len(pairs.energies), bool)
+        full = xp.asarray(len(present) == request.count)
     else:
-        ritz, coupled, undecided = classify(ritz, test)
-        slack = ritz.rounding / 4
-        low, high = request.window
-        inside = (ritz.energies >= low - slack) & (ritz.energies <= high + slack)
-        priority = (
-            ritz.energies if request.target is None else magnitude(ritz.energies - request.target)
-        )
+        target = request.target
+        priority = ritz.energies if target is None else magnitude(ritz.energies - target)
         order = xp.argsort(xp.where(coupled & inside, priority, np.inf), stable=True)
         order = order[: request.count]
         present = (coupled & inside)[order]
         full = present.all() & (len(order) == request.count)
-        undecided &= inside & ~(full & (priority > priority[order[-1]]))
+        last = xp.where(full, priority[order[-1]], np.inf)
+        span = (low, xp.minimum(high, last)) if target is None else (target - last, target + last)
+        undecided &= inside & (priority <= last)
         certain = priority[order] < xp.where(undecided, priority, np.inf).min()
         watched, bracketed = _watched(xp, ritz.energies, coupled, order, present, full, request)
         if request.places is None or len(order) < (request.count or 0):
@@ -163,21 +77,37 @@ def select(ritz: Ritz, request: Request, test: RemoteTest, scales: Scales, tol: 
             pairs, taken = _spanning(xp, ritz, coupled, picked)
             present, certain = (xp.full(len(picked), x.all()) for x in (present, certain))
     levels, outside = (
-        xp.sort(xp.where(x, ritz.energies, np.inf)) for x in (coupled, coupled & ~taken)
+        xp.sort(xp.concatenate([xp.where(x, ritz.energies, np.inf), proposal.others]))
+        for x in (coupled, coupled & ~taken)
     )
-    excess = 0.0
-    for some, mask in ((pairs, present), (ritz, watched & ~taken)):
-        limits = aim(some.energies, some.rounding, levels, outside, scales, tol)
-        ratios = norms(some.leaks) / xp.where(limits > 0, limits, 1)
-        excess = xp.maximum(excess, (mask * ratios).max(initial=0))
-    if request.count is not None and request.window[1] == np.inf:
-        excess = xp.where(present.sum() >= request.states(np.iinfo(int).max), excess, np.inf)
+    excess, sealed = proposal.excess, True
+    if len(ritz.leaks):
+
+        def ratios(some: Ritz) -> Array:
+            limits = aim(some.energies, some.rounding, levels, outside, scales, tol)
+            return norms(some.leaks) / xp.where(limits > 0, limits, 1)
+
+        rest = ratios(ritz) * (watched & ~taken)
+        if request.has_window:
+            clearance = xp.maximum(low - ritz.energies, ritz.energies - high)
+            hidden = (watched & ~inside) * norms(ritz.leaks) / xp.where(inside, 1, clearance)
+            sealed = ((hidden <= 1e-3) & ((rest <= 2) | (hidden <= 1e-5))).all()
+            # The edge of a band converges slowly, and a search across the gap to it is quick.
+            if proposal.origin is Origin.RANDOM:
+                rest *= inside | (hidden > 1e-2) | (clearance < 1e-2 * scales.width)
+        excess = xp.maximum((present * ratios(pairs)).max(initial=0), rest.max())
     edges = ritz.take(watched & ~inside if request.has_window else slice(0))
     if xp is np:
         pairs, certain, present = pairs.take(present), certain[present], present[present]
+    chosen, progress = (pairs, present, certain), (excess, sealed, bracketed)
     return Selection(
-        pairs, present, certain, levels, outside, excess, bracketed, undecided.sum(), edges
+        *chosen, levels, outside, span, full, watched, *progress, undecided.sum(), edges
     )
+
+
+def lacks_levels(selection: Selection, request: Request) -> Any:
+    """Whether it has fewer levels than were counted for, with no end of a window to stop at."""
+    return ~selection.full & (request.count is not None and request.window[1] == np.inf)
 
 
 def _watched(
@@ -213,7 +143,7 @@ def _spanning(
         sources = (picked[:, None] == labels) & allowed
         spare = sources.sum(axis=1) - (picked[:, None] == picked).sum(axis=1)
         sources = sources[xp.argsort(spare)]
-    choice = best_span(ritz.amplitudes * allowed, labels, sources)
+    choice = _best_span(ritz.amplitudes * allowed, labels, sources)
     choice = choice[:, xp.argsort(ritz.energies @ magnitude(choice) ** 2)]
     energies, rotation = rayleigh_ritz(adjoint(choice) * ritz.energies @ choice)
     choice = choice @ rotation
@@ -221,3 +151,50 @@ def _spanning(
     vectors, amplitudes, leaks = (x @ choice for x in (ritz.vectors, ritz.amplitudes, ritz.leaks))
     pairs = Ritz(energies, vectors, amplitudes, leaks, ritz.rounding[main], ritz.noise[main])
     return pairs, norms(choice.T) > 0.5
+
+
+def _best_span(amplitudes: Array, labels: Array, allowed: Array) -> Array:
+    """Combinations Y (N, d), each within one multiplet, that maximise |det(amplitudes Y)|.
+
+    A greedy choice is improved by exchanging one state at a time, until no exchange gains.
+
+    Args:
+        amplitudes: the projections of N levels on P, shape (d, N).
+        labels: ascending numbers, equal within a multiplet.
+        allowed: which levels each of the d states may be taken from, shape (d, N).
+    """
+    xp = namespace(amplitudes, allowed)
+    size, rounding = len(amplitudes), epsilon(amplitudes.dtype)
+    slots, allowed = xp.arange(size), xp.asarray(allowed)
+    first, beyond = searchsorted(xp, labels, labels), searchsorted(xp, labels, labels, "right")
+
+    def unit(vector: Array) -> Array:
+        length = xp.linalg.norm(vector)
+        return vector / xp.where(length > 0, length, 1)
+
+    def along(row: Array, level: Array) -> Array:
+        """The state of a multiplet on which a linear form is largest."""
+        return unit(row.conj() * (labels == labels[level]))
+
+    def add(state: tuple[Any, Array, Any]) -> tuple[Any, Array, Any]:
+        slot, choice, rest = state
+        level = xp.argmax(xp.where(allowed[slot], xp.linalg.norm(rest, axis=0), -1))
+        new = along(rest[:, level].conj() @ rest, level)
+        direction = unit(rest @ new)
+        rest = rest - xp.outer(direction, direction.conj() @ rest)
+        return slot + 1, choice + xp.outer(new, slots == slot), rest
+
+    def swap(state: tuple[Any, Array, Any]) -> tuple[Any, Array, Any]:
+        count, choice, _ = state
+        # Row s: the factor by which the volume changes when a level replaces state s.
+        factors = xp.linalg.pinv(amplitudes @ choice, rtol=100 * rounding) @ amplitudes
+        sums = xp.pad(xp.cumsum(abs(factors) ** 2, axis=1), ((0, 0), (1, 0)))
+        gains = (sums[:, beyond] - sums[:, first]) * allowed
+        slot, level = xp.divmod(xp.argmax(gains), len(labels))
+        better = gains[slot, level] > 1 + 1e4 * rounding * sums[slot, -1]
+        choice = xp.where(better & (slots == slot), along(factors[slot], level)[:, None], choice)
+        return count + 1, choice, better
+
+    start = 0, xp.zeros_like(amplitudes.T), amplitudes
+    choice = while_loop(xp, lambda state: state[0] < size, add, start)[1]
+    return while_loop(xp, lambda x: x[2] & (x[0] < _MOST_SWAPS), swap, (0, choice, True))[1]

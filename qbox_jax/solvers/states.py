@@ -14,15 +14,14 @@ from ..operators.model_space import ModelSpace, RandomSpace
 from ..operators.operator import Operator
 from ..operators.problem import Problem
 from ..operators.resources import Resources
-from .complement import Complement
-from .derivatives import chain_eigensystem, chain_operator, invariant_subspace
-from .pipeline import Outcome, chain_eigenstates, eigenstates
+from .certify import Certificate, Verdict
+from .derivatives import Complement, chain_eigensystem, chain_operator, invariant_subspace
+from .plan import SOLVERS, chain_eigenstates, eigenstates
 from .request import Request
-from .routes import SOLVERS
 
 
 class States(NamedTuple):
-    """An outcome, and the same as functions of H and P.
+    """A certificate, and the same as functions of H and P.
 
     Attributes:
         subspace: a basis of the states that is smooth in H, also where levels cross.
@@ -32,7 +31,7 @@ class States(NamedTuple):
         traced: whether values are unknown, so that nothing can warn.
     """
 
-    outcome: Outcome
+    certificate: Certificate
     request: Request
     solver: str
     subspace: Array
@@ -47,8 +46,10 @@ class States(NamedTuple):
     diagonal: Callable[[], Array | None] = lambda: None
 
     def complement(self, operator: Operator) -> Complement:
-        system = self.outcome.eigensystem
-        return Complement(operator, self.outcome.pairs, system, None if system else self.diagonal())
+        system = self.certificate.eigensystem
+        return Complement(
+            operator, self.certificate.pairs, system, None if system else self.diagonal()
+        )
 
 
 def find_states(
@@ -84,10 +85,10 @@ def find_states(
         depends_on=(depends_on, diagonal, start),
     ).with_hints(diagonal, start)
     request = ask(problem.space.dimension if problem.space else 0)
-    solver, outcome = eigenstates(problem, request, solver)
-    pairs, operator, space = outcome.pairs, problem.operator, problem.space
+    solver, certificate = eigenstates(problem, request, solver)
+    pairs, operator, space = certificate.pairs, problem.operator, problem.space
     found = States(
-        outcome,
+        certificate,
         request,
         solver,
         pairs.states,
@@ -105,7 +106,7 @@ def find_states(
     random = RandomSpace(
         problem.size, min(request.count or problem.size, problem.size, operator._block_width)
     )
-    if not is_traced(H, model_space, outcome):
+    if not is_traced(H, model_space, certificate):
         if space is None and not pairs.amplitudes.any():
             found = found._replace(amplitudes=np.asarray(random.amplitudes(pairs.states)))
         return found
@@ -118,14 +119,15 @@ def find_states(
 
 
 def _of_chain(given: BlockChain, request: Request, tol: float) -> States:
-    chain, tangent = split_tangent(given)
+    # Resolved levels hardly feel the drift of the Krylov space, but would feel its noise.
+    chain, tangent = split_tangent(given)[0], given._tangent
     differentiated = is_traced(given, request)
     run = cast(LanczosRun | None, chain._run)
-    outcome = chain_eigenstates(chain, request, tol, vectors=not differentiated)
-    pairs, full_space = outcome.pairs, run is not None and not differentiated
+    certificate = chain_eigenstates(chain, request, tol, vectors=not differentiated)
+    pairs, full_space = certificate.pairs, run is not None and not differentiated
     operator, space = (run.problem.operator, run.space) if run and full_space else (None, None)
     found = States(
-        outcome,
+        certificate,
         request,
         "lanczos",
         pairs.states,
@@ -134,16 +136,16 @@ def _of_chain(given: BlockChain, request: Request, tol: float) -> States:
         operator,
         space,
         full_space,
-        is_traced(outcome),
+        is_traced(certificate),
         chain.size,
         tol,
     )
     if not differentiated:
         return found
     operator = chain_operator(chain, tangent)
-    outcome = outcome._replace(eigensystem=chain_eigensystem(chain))
+    certificate = certificate._replace(eigensystem=chain_eigensystem(chain))
     first_rows = ModelSpace(np.arange(chain.dimension), operator.size)
-    return _differentiable(found._replace(outcome=outcome), operator, first_rows)
+    return _differentiable(found._replace(certificate=certificate), operator, first_rows)
 
 
 def _differentiable(found: States, operator: Operator, space: ModelSpace) -> States:
@@ -153,21 +155,29 @@ def _differentiable(found: States, operator: Operator, space: ModelSpace) -> Sta
 
 def shortfalls(found: States) -> list[str]:
     """In words, why a result has not converged. Values must be known."""
-    outcome, pairs, notes = found.outcome, found.outcome.pairs, []
-    if not (pairs.converged.all() and outcome.complete):
-        counts = f"{np.sum(~pairs.converged)} of {len(pairs.converged)} levels"
-        if outcome.spans_all or (outcome.complete and not pairs.converged.all()):
-            notes.append(
-                f"not converged: rounding keeps {counts} from being told from their neighbours, "
-                "since H has elements that are huge against the spacing of its levels"
-            )
-        else:
-            where = "" if outcome.depth is None else f" at depth {outcome.depth}"
-            notes.append(
-                f"not converged{where}: {counts} miss the tolerance, and others may be missing; "
-                "allow a greater depth"
-            )
-    if outcome.undecided or not pairs.certain.all():
+    certificate, verdicts = found.certificate, found.certificate.pairs.verdicts
+    failed = (verdicts >= Verdict.INACCURATE) & (verdicts <= Verdict.ROUNDING)
+    counts, notes = f"{failed.sum()} of {len(failed)} levels", []
+    where = "" if certificate.depth is None else f" at depth {certificate.depth}"
+    advice = 'allow a greater depth, or give H with solver="auto"'
+    if certificate.complete == Verdict.MISSED:
+        notes.append(
+            f"not converged{where}: H has a level that belongs among these, and the "
+            f"{found.solver} solver has not found it; {advice}"
+        )
+    elif failed.any() and certificate.finished:
+        notes.append(
+            f"not converged: rounding keeps {counts} from being told from their neighbours, "
+            "since H has elements that are huge against the spacing of its levels"
+        )
+    elif failed.any():
+        notes.append(
+            f"not converged{where}: {counts} miss the tolerance, and others may be missing; "
+            "allow a greater depth"
+        )
+    elif certificate.complete != Verdict.CONVERGED:
+        notes.append(f"not converged{where}: it is not proved that no level is missing; {advice}")
+    if certificate.undecided:
         advice = "give no model space" if found.full_space else "pass H, or load the chain with it"
         notes.append(
             "a level whose weight in the model space is below rounding may belong among these, and "

@@ -1,10 +1,15 @@
-"""An orthonormal basis of fixed capacity, which the restarted solvers fill and compress.
+"""An orthonormal basis of fixed capacity, which the restarted solvers fill and compress; and the
+loop that drives them.
 
-It is one array (n, m). NumPy stores it by columns and works on those in use. On a device its shape
-is fixed, and the others are zero. So is a column that was deflated, which is marked as not live.
+The basis is one array (n, m). NumPy stores it by columns and works on those in use. On a device its
+shape is fixed, and the others are zero. So is a deflated column, which is marked as not live.
 """
 
 import functools
+import itertools
+import math
+from collections.abc import Callable
+from contextlib import nullcontext
 from types import ModuleType
 from typing import Any
 
@@ -13,9 +18,17 @@ import numpy as np
 
 from ..arrays import Array, adjoint, epsilon, hermitian_part
 from ..blocks import gram
+from ..chain.chain_file import read_state_file, write_state_file
+from ..chain.checkpoint import Checkpoint
 from ..chain.ritz import norms
-from ..control import while_loop
+from ..chain.snapshot import difference, identity_members
+from ..control import State, while_loop
+from ..errors import InputError
 from ..operators.layout import Layout
+from ..operators.model_space import RandomSpace
+from ..operators.problem import Problem
+from ..progress import progress_bar
+from ..threads import deferred_interrupt
 
 _ROWS_AT_ONCE = 2_048
 _MOST_SWEEPS = 4
@@ -161,3 +174,67 @@ def eigenpairs(xp: ModuleType, projection: Array, live: Array) -> tuple[Array, A
     values, vectors = np.full(size, bound), np.zeros_like(matrix)
     values[exists], vectors[np.ix_(live, exists)] = np.linalg.eigh(matrix[np.ix_(live, live)])
     return values + shift, vectors, exists
+
+
+def iterate(
+    problem: Problem,
+    label: str,
+    go_on: Callable[[Any], Any],
+    step: Callable[[State], State],
+    state: State,
+    long: tuple[str, ...],
+) -> State:
+    """Repeat a step: compiled under jit, and else with a progress bar and checkpoints.
+
+    The state is a named tuple of arrays, with an ``excess`` that must reach 1.
+
+    Args:
+        label: names the solver and all that its state depends on, beside H, P and the tolerance.
+        long: the fields that hold vectors of the full space.
+    """
+    layout = problem.layout
+    if problem.traced:
+        return layout.while_loop(go_on, step, state)
+    checkpoint = Checkpoint(problem.resource("checkpoint"))
+    space = problem.space or RandomSpace(problem.size, 1)
+    current: list[Any] = [state]
+    del state
+
+    def write(path: str) -> None:
+        about = {"size": problem.size, "label": label, "products": layout.products}
+        arrays = (
+            (f"state_{name}", layout.trim(value) if name in long else value)
+            for name, value in current[0]._asdict().items()
+        )
+        write_state_file(
+            path, itertools.chain((about | identity_members(problem, space)).items(), arrays)
+        )
+
+    def restore(path: str) -> None:
+        saved = read_state_file(path, current[0]._fields)
+        other = difference(problem, space, saved, saved["state_basis"].dtype)
+        if other is None and str(saved["label"]) != label:
+            other = f"with other settings: {saved['label']}, not {label}"
+        if other is not None:
+            raise InputError(f"{path}: this checkpoint was made {other}")
+        values = {}
+        for name, blank in current[0]._asdict().items():
+            value, shape = saved.pop(f"state_{name}"), np.shape(blank)
+            if value.shape != ((problem.size, shape[1]) if name in long else shape):
+                raise InputError(f"{path}: the checkpoint is damaged: {name!r} has another shape")
+            values[name] = layout.place(value) if name in long else value[()]
+        current[0], layout.products = current[0]._replace(**values), int(saved["products"])
+
+    checkpoint.resume(restore)
+    # A step overwrites the basis, so Ctrl-C must wait for its end if the state is to be saved.
+    whole_steps = nullcontext if checkpoint.path is None else deferred_interrupt
+    with progress_bar(problem.resource("progress")) as show, checkpoint.saving(write) as after_step:
+        done = 0.0
+        while go_on(current[0]):
+            with whole_steps():
+                current[0] = jax.block_until_ready(step(current[0]))
+                after_step()
+            excess = min(max(float(current[0].excess), 1), 1 / problem.tol)
+            done = max(done, 1 + math.log(excess) / math.log(min(problem.tol, 0.1)))
+            show(f"{label.partition(',')[0]}: {layout.products:,} products", done)
+    return current[0]

@@ -20,8 +20,8 @@ from ..boxes.programs import program
 from ..chain.banded import banded
 from ..chain.block_chain import BlockChain, dense_matrix, live_states, positions, scales_of
 from ..chain.ritz import degeneracy, norms
+from ..solvers.proposal import distance
 from ..solvers.request import Request
-from ..solvers.select import distance
 
 _ROUNDINGS = 64
 
@@ -172,7 +172,7 @@ def _shift(residual: Any, gap: Array) -> Array:
 
 def _holds_in_h(chain: BlockChain, energies: Array, units: Array, tol: float) -> Array:
     """The third test by products with H, where the bounds that the chain gives are too cautious."""
-    from ..solvers.pipeline import chain_eigenstates
+    from ..solvers.plan import chain_eigenstates
 
     eps, slack = epsilon(chain.scale.dtype), tol * units.max() + 64 * degeneracy(chain.scale)
     window = float(energies.min() - slack), float(energies.max() + slack)

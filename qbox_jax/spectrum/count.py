@@ -6,8 +6,10 @@ import numpy as np
 
 from ..arrays import is_traced, numeric, warn
 from ..chain.block_chain import BlockChain, require_chain
-from ..errors import ConvergenceWarning, InputError
+from ..errors import ConvergenceWarning, InputError, MemoryLimitError
+from ..solvers.certify import Verdict
 from ..solvers.lanczos import given_chain
+from ..solvers.plan import chain_eigenstates
 from ..solvers.request import Request
 
 _TOLERANCE = 1e-6
@@ -37,11 +39,18 @@ def count_levels(chain: BlockChain, E: Any) -> np.ndarray:
     if energies.dtype.kind == "c":
         raise InputError("levels are counted below real energies, not complex ones")
     highest = float(energies.max()) if energies.size else -np.inf
-    selection = given_chain(chain, Request(window=(-np.inf, highest)), _TOLERANCE).selection
+    request = Request(window=(-np.inf, highest))
+    selection = given_chain(chain, request, _TOLERANCE)[1]
     if selection.excess > 2 and not chain.exhausted:
         warn(
             f"the levels up to {highest:.8g} have not converged at depth {chain.depth}, so there "
             "may be more of them: extend the chain",
+            ConvergenceWarning,
+        )
+    elif may_lack_far_levels(chain, request):
+        warn(
+            f"H may have levels under {highest:.8g} that lie too far from the model space for a "
+            f"chain of depth {chain.depth}, and are not counted: extend the chain",
             ConvergenceWarning,
         )
     if selection.undecided:
@@ -52,3 +61,15 @@ def count_levels(chain: BlockChain, E: Any) -> np.ndarray:
             ConvergenceWarning,
         )
     return np.searchsorted(selection.pairs.energies, energies)
+
+
+def may_lack_far_levels(chain: BlockChain, request: Request) -> bool:
+    """Whether H has levels that the chain has not come to. Without its H, a chain cannot tell."""
+    if chain._run is None or chain.exhausted:
+        return False
+    try:
+        found = chain_eigenstates(chain, request, _TOLERANCE, vectors=True)
+    except MemoryLimitError:
+        return True
+    accurate = (found.pairs.verdicts <= Verdict.UNPROVEN).all() and found.finished
+    return bool(found.complete == Verdict.MISSED or (accurate and not found.succeeded))

@@ -16,6 +16,7 @@ from ..solvers.request import Request
 from ..solvers.select import Selection
 from .accuracy import Verdict, judge, reason
 from .brackets import Inertia
+from .count import may_lack_far_levels
 from .minimizers import Point, Problem
 from .root import Root, root_of
 from .scan import g_k, scan
@@ -70,7 +71,7 @@ def find_levels(
         slack = float(degeneracy(np.asarray(fixed.scale))) + 8 * inertia.rounding
         numbers = np.arange(*inertia.count(np.add(request.window, (-slack, slack))))
         search, branch = _search(fixed, inertia, numbers, method, repeats)
-        selection = given_chain(fixed, request, tol).selection
+        selection = given_chain(fixed, request, tol)[1]
         search, branch = _coupled(fixed, search, branch, selection.pairs.energies, slack)
         found, edges = search.point.energy, selection.edges.energies
         verdicts = judge(fixed, np.concatenate([found, edges]), tol)
@@ -78,7 +79,7 @@ def find_levels(
         Verdict(*(field[rows] for field in verdicts))
         for rows in (slice(len(found)), slice(len(found), None))
     )
-    notes = _notes(fixed, request.window, selection, verdict, outside)
+    notes = _notes(fixed, request, selection, verdict, outside)
     for note in notes:
         warn(note, ConvergenceWarning)
     return root_of(chain, search, branch, verdict, found.shape, notes)
@@ -153,14 +154,14 @@ def _coupled(
 
 def _notes(
     chain: BlockChain,
-    window: tuple[float, float],
+    request: Request,
     selection: Selection,
     inside: Verdict,
     outside: Verdict,
 ) -> tuple[str, ...]:
     """What is wrong with the levels, and whether one next to the window could still move in."""
     notes, edges = [], selection.edges.energies
-    clearance = np.maximum(window[0] - edges, edges - window[1])
+    clearance = np.maximum(request.window[0] - edges, edges - request.window[1])
     unsettled = ~outside.converged & (outside.residual > 1e-2 * clearance)
     if failed := int(np.sum(~inside.converged)):
         notes.append(
@@ -169,6 +170,10 @@ def _notes(
         )
     elif unsettled.any():
         notes.append(f"the window may lack levels: {reason(chain, outside.deep.all())}")
+    elif may_lack_far_levels(chain, request):
+        notes.append(
+            "the window may lack levels that lie far from the model space: extend the chain"
+        )
     if selection.undecided:
         notes.append(
             f"{selection.undecided} levels have a weight in the model space below rounding, and it "

@@ -104,7 +104,7 @@ def solve(
         diagonal=diagonal,
         start=start,
     )
-    pairs, states, amplitudes = found.outcome.pairs, found.subspace, found.amplitudes
+    pairs, states, amplitudes = found.certificate.pairs, found.subspace, found.amplitudes
     energies = pairs.energies
     if found.matrix is not None and len(energies):
         energies, rotation = diagonalise(found.matrix, pairs)
@@ -114,20 +114,20 @@ def solve(
         energies,
         (amplitudes * amplitudes.conj()).real.sum(axis=0),
         pairs.residuals,
-        pairs.converged & pairs.certain,
+        pairs.converged,
         states if found.full_space else None,
         () if found.traced else _notes(found, own_space),
         found.solver,
-        found.outcome.products,
+        found.certificate.products,
     )
 
 
 def _notes(found: States, own_space: bool) -> tuple[str, ...]:
-    outcome, asked, notes = found.outcome, found.request.count, []
-    count, faint = len(outcome.pairs.energies), outcome.pairs.faint.sum()
-    if own_space and outcome.decoupled:
+    certificate, asked, notes = found.certificate, found.request.count, []
+    count, faint = len(certificate.pairs.energies), certificate.pairs.faint.sum()
+    if own_space and certificate.decoupled:
         notes.append(
-            f"{outcome.decoupled} of the {found.size} states of H are decoupled from the model "
+            f"{certificate.decoupled} of the {found.size} states of H are decoupled from the model "
             "space, and their levels are left out"
         )
     elif own_space and found.solver != "dense":

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from matrices import exact_qbox, random_hermitian, random_unitary
+from matrices import exact_effective, exact_qbox, random_hermitian, random_unitary
 from numpy.testing import assert_allclose
 
 import qbox_jax as qj
@@ -114,6 +114,20 @@ def test_a_converged_q_has_a_tame_slope_although_rounding_lets_in_another_sector
     matrix, change = hidden @ sectors @ hidden.T, random_hermitian(120, 1)
     found = forward(lambda x: qj.qbox(qj.tridiagonalize(matrix + x * change, [0, 1], 24), -2.3))
     assert_allclose(found, slope(lambda x: exact_qbox(matrix + x * change, 2, -2.3)), atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::qbox_jax.ConvergenceWarning")
+def test_so_has_the_effective_hamiltonian_of_a_chain():
+    hidden = scipy.linalg.block_diag(np.eye(2), random_unitary(118, 2))
+    own = random_hermitian(80, 1) - np.diag(np.r_[2.2, 2.6, np.zeros(78)])
+    sectors = scipy.linalg.block_diag(own, 4 * random_hermitian(40, 2) + 5.5 * np.eye(40))
+    matrix, change = hidden @ sectors @ hidden.T, random_hermitian(120, 1)
+
+    def found(x):
+        return qj.effective_hamiltonian(qj.tridiagonalize(matrix + x * change, [0, 1], 20)).matrix
+
+    expected = slope(lambda x: exact_effective(matrix + x * change, [0, 1], [0, 1]))
+    assert_allclose(forward(found), expected, atol=1e-6)
 
 
 def test_degenerate_branches_at_a_pole_and_at_a_level():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from qbox_jax.solvers.routes import SOLVERS
+from qbox_jax.solvers.plan import SOLVERS
 
 
 def test_levels_and_states(run_json, H):

@@ -85,13 +85,14 @@ def test_a_wide_block_with_multiplets():
     assert_allclose(result.matrix, expected, atol=1e-9)
 
 
-def test_where_the_diagonal_does_not_help_auto_changes_over():
+def test_where_davidson_meets_other_symmetries_auto_changes_over():
     H = qj.models.heisenberg(qj.models.ring(14))
     lowest = -6.263549533547  # from the Bethe ansatz
     with pytest.warns(qj.IntruderWarning):
-        result = qj.effective_hamiltonian(H, H.model_space, states="lowest")
-    assert (result.solver, result.converged) == ("lanczos", True)
-    assert_allclose(result.energies[0], lowest, atol=1e-10)
+        two = qj.effective_hamiltonian(H, H.model_space, states="lowest")
+    four = qj.solve(H, H.model_space, lowest=4, start=two)
+    assert (two.converged, four.solver, four.converged.all()) == (True, "lanczos", True)
+    assert_allclose([two.energies[0], four.energies[0]], lowest, atol=1e-10)
 
 
 @pytest.mark.parametrize("lowest", [False, True])

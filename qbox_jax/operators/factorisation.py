@@ -1,4 +1,4 @@
-"""Factorising H - shift on the host, by SuperLU or LAPACK, and foreseeing what that costs."""
+"""Factorising H - shift on the host, by SuperLU or LAPACK: to solve, and to count levels."""
 
 import warnings
 from collections.abc import Callable
@@ -11,10 +11,118 @@ import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 from ..arrays import epsilon
-from ..errors import InputError
+from ..errors import InputError, MemoryLimitError
+from ..sizes import CHEAP_FACTOR_ENTRIES, LARGEST_DENSE_ROWS, STORED_MODEL_ROWS, THIN_FACTORS
+from .problem import Problem
 
 _MOST_SHIFTS = 12
 _SYMMETRIC: dict[str, Any] = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+
+
+class Stored(NamedTuple):
+    """H in the rows that it connects to the model space, or in all if ``rows`` is None."""
+
+    matrix: Any
+    rows: np.ndarray | None
+    entries: float  # of its factors, roughly
+
+    @property
+    def thin(self) -> bool:
+        """Whether its factors are hardly larger than it is, as for a narrow band."""
+        return scipy.sparse.issparse(self.matrix) and self.entries <= THIN_FACTORS * self.matrix.nnz
+
+    def levels_between(self, low: float, high: float) -> int | None:
+        """None if rounding in a factorisation may have changed the count."""
+        bottom, top = gershgorin_bounds(self.matrix)
+
+        def below(energy: float) -> int | None:
+            if bottom <= energy <= top:
+                return _levels_below(self.matrix, float(energy), self.entries)
+            return self.matrix.shape[0] * bool(energy > top)
+
+        if (upper := below(high)) is None or (lower := below(low)) is None:
+            return None
+        return upper - lower
+
+
+def stored(problem: Problem, most_entries: float | None) -> Stored | None:
+    """None if H is not stored, or its factors would be too large: by default, if not cheap."""
+    matrix, size = problem.source, problem.size
+    if "stored" not in problem.memo:
+        if hasattr(matrix, "to_sparse") and most_entries is not None:
+            matrix = (
+                matrix.to_sparse() if most_entries == np.inf or size <= STORED_MODEL_ROWS else None
+            )
+        if not (isinstance(matrix, np.ndarray) or scipy.sparse.issparse(matrix)):
+            return None
+        if most_entries is None and matrix.size > max(CHEAP_FACTOR_ENTRIES, 8 * size):
+            return None  # even the estimate would take a while
+        rows = None if problem.space is None else _component(matrix, problem.space.support())
+        rows = None if rows is None or len(rows) == size else rows
+        matrix = matrix if rows is None else matrix[rows][:, rows]
+        problem.memo["stored"] = Stored(matrix, rows, _factor_entries(matrix))
+    found: Stored = problem.memo["stored"]
+    if found.entries > (most_entries or CHEAP_FACTOR_ENTRIES) and not found.thin:
+        return None
+    try:
+        problem.require_host_memory(1.5 * found.entries, f"factorising H with n = {size:,}")
+    except MemoryLimitError:
+        if most_entries == np.inf:
+            raise
+        return None
+    return found
+
+
+def _component(matrix: Any, support: np.ndarray) -> np.ndarray:
+    graph = scipy.sparse.csr_array(matrix != 0)
+    labels = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+    return np.flatnonzero(np.isin(labels, labels[support]))
+
+
+def _levels_below(matrix: Any, energy: float, entries: float) -> int | None:
+    """The negative pivots of L D L^H = H - E, by Sylvester's law of inertia.
+
+    Those belong to a matrix M near H - E. The two have the same inertia if no matrix between them
+    is singular, which holds if iterative refinement with M converges.
+    """
+    dtype = np.result_type(matrix.dtype, float)
+    shifted, size = _shifted(matrix, energy, dtype), matrix.shape[0]
+    is_sparse = scipy.sparse.issparse(matrix) and (
+        size > LARGEST_DENSE_ROWS or 8 * entries < size**2
+    )
+    if (pivots := _sparse_pivots(shifted) if is_sparse else _dense_pivots(shifted)) is None:
+        return None
+    error = np.random.default_rng(0).normal(size=size).astype(dtype)
+    with np.errstate(all="ignore"):
+        for _ in range(8):
+            error = error - pivots[1](shifted @ error)
+            if np.linalg.norm(error) < 1e-6:
+                return pivots[0]
+    return None
+
+
+def _sparse_pivots(shifted: Any) -> tuple[int, Callable[[np.ndarray], np.ndarray]] | None:
+    """How many are negative, and the solver. None if one is zero."""
+    try:
+        lu = scipy.sparse.linalg.splu(shifted, diag_pivot_thresh=0, **_SYMMETRIC)
+    except (RuntimeError, MemoryError):
+        return None
+    symmetric = (lu.perm_r == lu.perm_c).all()
+    return (int((lu.U.diagonal().real < 0).sum()), lu.solve) if symmetric else None
+
+
+def _dense_pivots(shifted: Any) -> tuple[int, Callable[[np.ndarray], np.ndarray]] | None:
+    """The same by Bunch and Kaufman, each of whose 2 x 2 pivots has one negative eigenvalue."""
+    shifted = shifted.toarray() if scipy.sparse.issparse(shifted) else shifted
+    names = [("he" if shifted.dtype.kind == "c" else "sy") + name for name in ("trf", "trs")]
+    factorise, solve = scipy.linalg.get_lapack_funcs(names, [shifted])
+    factors, swaps, singular = factorise(shifted, lwork=64 * len(shifted))
+    negative = (factors.diagonal().real[swaps > 0] < 0).sum() + (swaps < 0).sum() // 2
+
+    def inverse(block: np.ndarray) -> np.ndarray:
+        return solve(factors, swaps, block.reshape(len(block), -1))[0].reshape(block.shape)
+
+    return None if singular else (int(negative), inverse)
 
 
 class Factorisation(NamedTuple):
@@ -45,15 +153,8 @@ class Factorisation(NamedTuple):
     def definite(cls, matrix: Any, shift: float, dtype: np.dtype) -> "Factorisation | None":
         """None unless every pivot is positive, which proves that no level lies below the shift."""
         shifted = _shifted(matrix, shift, dtype)
-        try:
-            if not scipy.sparse.issparse(matrix):
-                factors = scipy.linalg.cho_factor(shifted)
-                return cls(shift, shifted, lambda block: scipy.linalg.cho_solve(factors, block))
-            lu = scipy.sparse.linalg.splu(shifted, diag_pivot_thresh=0, **_SYMMETRIC)
-        except (RuntimeError, np.linalg.LinAlgError):
-            return None
-        positive = (lu.perm_r == lu.perm_c).all() and (lu.U.diagonal().real > 0).all()
-        return cls(shift, shifted, lu.solve) if positive else None
+        pivots = (_sparse_pivots if scipy.sparse.issparse(matrix) else _dense_pivots)(shifted)
+        return cls(shift, shifted, pivots[1]) if pivots and not pivots[0] else None
 
     def nearest(self, steps: int) -> np.ndarray:
         """Estimates of the distances of the nearest levels from the shift, each too large."""
@@ -127,7 +228,7 @@ def gershgorin_bounds(matrix: Any) -> tuple[float, float]:
     return float((diagonal - radii).min()), float((diagonal + radii).max())
 
 
-def factor_entries(matrix: Any) -> float:
+def _factor_entries(matrix: Any) -> float:
     """About how many entries the factors will have.
 
     A breadth-first ordering leaves an envelope as wide as the graph's separators. Minimum degree

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..operators.convert import on_host
-from ..operators.model_space import ModelSpace
-from ..operators.problem import Problem
 from ..sizes import HOST_ROWS, NEARBY_SHARE
+from .convert import on_host
+from .model_space import ModelSpace
+from .problem import Problem
 
 Strip = Callable[[np.ndarray], scipy.sparse.csr_array | None]
 """From some indices to those rows of H; or to None, if H cannot tell them."""

@@ -6,9 +6,9 @@ JAX has conjugate gradients, which need a definite matrix, and GMRES, which stor
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..arrays import Array, epsilon, magnitude
-from ..blocks import dots, lengths
-from ..control import Loop
+from .arrays import Array, epsilon, magnitude
+from .blocks import dots, lengths
+from .control import Loop
 
 
 class _State(NamedTuple):
