@@ -22,7 +22,7 @@ import scipy.sparse.linalg
 from common import best, describe_machine, once, print_table
 
 import qbox_jax as qj
-from qbox_jax import kernel
+from qbox_jax.base import kernel
 
 RESIDUAL = 1e-8
 

@@ -17,7 +17,7 @@ execute_process(
   COMMAND "${Python_EXECUTABLE}" -c "import jaxlib; print(jaxlib.__path__[0])"
   OUTPUT_VARIABLE jaxlib OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
 
-# The libraries carry a digest of their sources, which qbox_jax/kernel.py computes in the same way.
+# The libraries carry a digest of their sources, which qbox_jax/base/kernel.py computes in the same way.
 file(GLOB sources CONFIGURE_DEPENDS *.cpp *.h)
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${sources})
 foreach(source IN LISTS sources)

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from .errors import InputError
+from .base.errors import InputError
 from .io import matrices
 from .io.fcidump import is_fcidump
 from .io.source import PathLike

@@ -9,7 +9,7 @@ import numpy as np
 from hypothesis import settings
 from hypothesis import strategies as st
 
-from qbox_jax.errors import InputError, InputWarning
+from qbox_jax import InputError, InputWarning
 
 QUICK = settings(derandomize=True, deadline=None, database=None, max_examples=150)
 

@@ -5,8 +5,8 @@ import pytest
 from matrices import separable
 
 import qbox_jax as qj
-from qbox_jax import kernel
-from qbox_jax.blocks import combination, gram
+from qbox_jax.base import kernel
+from qbox_jax.base.blocks import combination, gram
 
 ROWS = 2 * 16_384 + 259  # two whole tasks, one more chunk, and an odd end
 

@@ -9,10 +9,10 @@ from jax.experimental import sparse
 from matrices import ring_laplacian
 
 import qbox_jax as qj
-from qbox_jax import devices
+from qbox_jax.base import devices
+from qbox_jax.base.sizes import HOST_ROWS
 from qbox_jax.operators.problem import Problem
 from qbox_jax.operators.resources import memory_limit
-from qbox_jax.sizes import HOST_ROWS
 
 PHYSICAL = 64e9
 V1, V2 = "memory.limit_in_bytes", "memory.max"

@@ -12,11 +12,11 @@ from jax.experimental import sparse
 from matrices import random_hermitian, ring_laplacian
 
 import qbox_jax as qj
-from qbox_jax.blocks import times_in_place
+from qbox_jax.base.blocks import times_in_place
+from qbox_jax.base.sizes import HOST_ROWS
 from qbox_jax.chain import steps
 from qbox_jax.chain.basis import accumulate, project
 from qbox_jax.operators.convert import as_operator
-from qbox_jax.sizes import HOST_ROWS
 
 H, P = random_hermitian(12), [0, 1]
 BLOCK, SMALL, ENERGIES = np.ones((12, 2)), np.eye(2), np.linspace(-3, 3, 8)

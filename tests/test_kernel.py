@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 import qbox_jax as qj
-from qbox_jax import kernel
+from qbox_jax.base import kernel
 
 built = pytest.mark.skipif(
     not (kernel.FOLDER / "kernel_baseline.so").is_file(), reason="the kernel is not built"

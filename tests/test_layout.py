@@ -11,9 +11,8 @@ import pytest
 import qbox_jax as qj
 
 PACKAGE = Path(qj.__file__).parent
-ORDER = """errors sizes devices kernel arrays control threads progress blocks linalg report io
-operators manybody ops foreign models molecule loading chain boxes solvers spectrum effective
-nuclear plot cli"""
+ORDER = """base io operators manybody ops foreign models molecule loading chain boxes solvers
+spectrum effective nuclear plot cli"""
 
 
 @pytest.mark.parametrize("layer", ORDER.split())

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from jax.test_util import check_grads
 
-from qbox_jax.arrays import hermitian_part
-from qbox_jax.linalg import eigh, inverse, null_space, polar
+from qbox_jax.base.arrays import hermitian_part
+from qbox_jax.base.linalg import eigh, inverse, null_space, polar
 
 both_types = pytest.mark.parametrize("dtype", [float, complex])
 

@@ -1,6 +1,6 @@
 """Q, Q1 and Q2 at one energy by the formulas of Appendices A and B, with no autodiff."""
 
-from ..arrays import Array
+from ..base.arrays import Array
 from .blocks import Block, invert
 from .recursions import Growth, Link, Links
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .. import sizes
-from ..arrays import Array, is_traced, numeric
-from ..devices import current_device, device_memory
-from ..errors import MemoryLimitError
+from ..base import sizes
+from ..base.arrays import Array, is_traced, numeric
+from ..base.devices import current_device, device_memory
+from ..base.errors import MemoryLimitError
 from ..operators.resources import in_words
 
 # Pytrees of arrays whose first axis runs over the energies.

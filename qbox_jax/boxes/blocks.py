@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import Array, epsilon
-from ..linalg import inverse
+from ..base.arrays import Array, epsilon
+from ..base.linalg import inverse
 
 
 @jax.tree_util.register_dataclass

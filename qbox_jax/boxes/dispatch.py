@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import sizes
-from ..arrays import Array, is_traced, one_of
+from ..base import sizes
+from ..base.arrays import Array, is_traced, one_of
+from ..base.errors import InputError
 from ..chain.block_chain import BlockChain, is_cached, live_states
-from ..errors import InputError
 from .jax_form import Arrays, Batch, Quantity, by_recursion, stably
 from .pole_sum import Poles, poles_of
 from .programs import in_kernel, padded, padded_energies, program, trimmed, with_rows

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .. import sizes
-from ..arrays import Array, adjoint, epsilon
+from ..base import sizes
+from ..base.arrays import Array, adjoint, epsilon
+from ..base.linalg import inverse, null_space
 from ..chain.block_chain import BlockChain
-from ..linalg import inverse, null_space
 from .batching import chunk_length
 from .pole_sum import Poles, combine
 from .recursions import Link, Links, taylor

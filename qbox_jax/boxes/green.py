@@ -7,11 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .. import sizes
-from ..arrays import Array, adjoint, is_traced, namespace, positive
+from ..base import sizes
+from ..base.arrays import Array, adjoint, is_traced, namespace, positive
+from ..base.errors import InputError
 from ..chain.block_chain import BlockChain, cached, split_tangent
 from ..chain.truncation import error_parts
-from ..errors import InputError
 from .batching import as_energies, chunk_length, delivered, in_chunks, on_cpu, require_room, shaped
 from .programs import program
 from .qbox import expansion, qbox

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .. import sizes
-from ..arrays import Array, epsilon
+from ..base import sizes
+from ..base.arrays import Array, epsilon
 from ..chain.block_chain import BlockChain
 from .appendix import appendix_a, appendix_b
 from .batching import chunk_length, in_chunks, in_halves, on_cpu, redone

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .. import kernel
-from ..arrays import Array
+from ..base import kernel
+from ..base.arrays import Array
 from .pole_sum import Poles
 
 _ROW_STEP = 8

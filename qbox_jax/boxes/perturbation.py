@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import Array, adjoint, epsilon, hermitian_part
+from ..base.arrays import Array, adjoint, epsilon, hermitian_part
+from ..base.linalg import eigh, inverse, null_space
 from ..chain.block_chain import BlockChain, dense_matrix, live_states
-from ..linalg import eigh, inverse, null_space
 
 T = TypeVar("T")
 Change: TypeAlias = Callable[[Array], Array]

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, epsilon, is_traced
+from ..base.arrays import Array, epsilon, is_traced
+from ..base.linalg import eigh
 from ..chain.block_chain import BlockChain, cached, dense_matrix
 from ..chain.eigenbasis import in_eigenbasis
-from ..linalg import eigh
 
 
 class Poles(NamedTuple):

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from .. import kernel, sizes
-from ..arrays import Array, epsilon, is_traced
+from ..base import kernel, sizes
+from ..base.arrays import Array, epsilon, is_traced
 from ..chain.block_chain import BlockChain, cached
 from .batching import on_cpu
 from .pole_sum import Poles

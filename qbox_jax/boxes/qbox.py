@@ -3,7 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
-from ..arrays import Array
+from ..base.arrays import Array
 from ..chain.block_chain import BlockChain, split_tangent
 from . import lanes
 from .batching import as_energies, delivered, require_room

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .. import sizes
-from ..arrays import Array, adjoint
+from ..base import sizes
+from ..base.arrays import Array, adjoint
 from ..chain.block_chain import BlockChain, live_rows
 from .blocks import Block, invert
 

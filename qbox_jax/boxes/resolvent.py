@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import sizes
-from ..arrays import (
+from ..base import sizes
+from ..base.arrays import (
     Array,
     adjoint,
     epsilon,
@@ -27,7 +27,9 @@ from ..arrays import (
     numeric,
     warn,
 )
-from ..blocks import gram
+from ..base.blocks import gram
+from ..base.errors import ConvergenceWarning, InputError
+from ..base.linalg import inverse
 from ..chain.block_chain import BlockChain, Drift, with_drift
 from ..chain.run import LanczosRun
 from ..chain.static import static_chain
@@ -35,9 +37,7 @@ from ..chain.steps import next_block
 from ..chain.tangent import chain_tangent, drift_tangent
 from ..chain.tridiagonalize import deepen_for, krylov_basis
 from ..chain.truncation import chi_residuals
-from ..errors import ConvergenceWarning, InputError
 from ..foreign import native
-from ..linalg import inverse
 from ..operators.convert import as_operator
 from ..operators.model_space import ModelSpace
 from ..operators.objects import as_vectors

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import sizes
-from ..arrays import Array, epsilon, frozen, is_traced, warn
+from ..base import sizes
+from ..base.arrays import Array, epsilon, frozen, is_traced, warn
+from ..base.errors import ConvergenceWarning
+from ..base.report import Report, Table, cells
 from ..chain.block_chain import BlockChain, live_rows, split_tangent
 from ..chain.tangent import with_moving_blocks
-from ..errors import ConvergenceWarning
-from ..report import Report, Table, cells
 from .batching import as_energies, chunk_length, in_chunks, require_room, shaped
 from .pole_sum import poles_of
 from .recursions import Links, ascending_series

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from ..arrays import Array, is_traced
-from ..devices import enable_x64
+from ..base.arrays import Array, is_traced
+from ..base.devices import enable_x64
 
 F = TypeVar("F", bound=Callable[..., Any])
 

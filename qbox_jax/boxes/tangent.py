@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from ..arrays import Array
+from ..base.arrays import Array
 from ..chain.block_chain import BlockChain
 from . import perturbation
 from .perturbation import Perturbation, Rule

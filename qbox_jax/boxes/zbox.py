@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..arrays import Array, epsilon
+from ..base.arrays import Array, epsilon
+from ..base.linalg import inverse
 from ..chain.block_chain import BlockChain, split_tangent
-from ..linalg import inverse
 from . import lanes
 from .batching import as_energies, delivered, require_room
 from .dispatch import evaluate

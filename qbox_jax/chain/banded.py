@@ -11,8 +11,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from ..arrays import adjoint, epsilon
-from ..sizes import DENSE_CHAIN_STATES
+from ..base.arrays import adjoint, epsilon
+from ..base.sizes import DENSE_CHAIN_STATES
 from .block_chain import BlockChain, cached, dense_matrix, live_states, positions
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..arrays import Array, kernel
-from ..blocks import combination, gram, kernel_takes, without
-from ..sizes import GRAM_ROWS, HOST_PANEL_BYTES
+from ..base.arrays import Array, kernel
+from ..base.blocks import combination, gram, kernel_takes, without
+from ..base.sizes import GRAM_ROWS, HOST_PANEL_BYTES
 
 Panels = tuple[Array, ...]
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import (
+from ..base.arrays import (
     Array,
     adjoint,
     forbid_derivative,
@@ -21,10 +21,10 @@ from ..arrays import (
     namespace,
     whole_number,
 )
-from ..errors import InputError
+from ..base.errors import InputError
+from ..base.report import Report, Table
 from ..io.source import PathLike
 from ..operators.probe import Scales
-from ..report import Report, Table
 from .chain_file import write_chain_file
 
 T = TypeVar("T")

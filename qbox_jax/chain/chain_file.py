@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from ..errors import InputError
+from ..base.errors import InputError
 from ..io.atomic import atomic_write
 from ..io.numpy_files import CHAIN_MEMBER, Archive, open_npz
 from ..io.source import PathLike

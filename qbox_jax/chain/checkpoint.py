@@ -8,8 +8,8 @@ from typing import Any
 
 import jax
 
-from ..arrays import warn
-from ..errors import InputError, MemoryLimitError, QBoxWarning
+from ..base.arrays import warn
+from ..base.errors import InputError, MemoryLimitError, QBoxWarning
 from ..io.atomic import check_output, remove_leftovers
 
 _SHORTEST_WAIT = 1.0

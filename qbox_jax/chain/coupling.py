@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, epsilon, kernel, magnitude, namespace
-from ..blocks import dots, gram, lengths
-from ..control import group_sums, set_columns
+from ..base.arrays import Array, epsilon, kernel, magnitude, namespace
+from ..base.blocks import dots, gram, lengths
+from ..base.control import group_sums, set_columns
+from ..base.sizes import LARGEST_DENSE_ROWS
 from ..operators.layout import Layout
 from ..operators.problem import Problem
-from ..sizes import LARGEST_DENSE_ROWS
 from .ritz import Ritz, amplitude_noise, multiplets, norms, principal_axes
 
 _STATES_AT_ONCE = 64

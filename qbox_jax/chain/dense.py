@@ -5,12 +5,12 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
+from ..base.progress import Show, progress_bar
+from ..base.threads import deferred_interrupt
 from ..operators.convert import HostProduct
 from ..operators.model_space import ModelSpace
 from ..operators.probe import Scales
 from ..operators.problem import Problem
-from ..progress import Show, progress_bar
-from ..threads import deferred_interrupt
 from .householder import Reduction
 from .krylov import KrylovState
 from .run import LanczosRun

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from .. import kernel
+from ..base import kernel
 
 _NARROW_BAND = 20
 """A matrix of so many rows for each subdiagonal is faster to reduce as a band."""

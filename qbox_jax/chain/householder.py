@@ -8,7 +8,7 @@ Large products go through SciPy's BLAS alone: NumPy's has its own threads, and t
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
-from ..arrays import adjoint, epsilon
+from ..base.arrays import adjoint, epsilon
 from ..operators.probe import Scales
 
 _PANEL_COLUMNS = 32

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, adjoint, epsilon
-from ..blocks import gram, lengths, times_in_place, without
-from ..errors import InputError
+from ..base.arrays import Array, adjoint, epsilon
+from ..base.blocks import gram, lengths, times_in_place, without
+from ..base.errors import InputError
+from ..base.sizes import REORTHOGONALISED_ROWS
 from ..operators.layout import Layout
 from ..operators.probe import Scales
-from ..sizes import REORTHOGONALISED_ROWS
 from .basis import Panels, appended, project
 from .steps import next_block, recurrence, three_term
 

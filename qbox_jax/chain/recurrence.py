@@ -5,9 +5,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..arrays import Array, adjoint, epsilon, kernel, magnitude
-from ..blocks import dots, lengths, without
-from ..control import set_columns
+from ..base.arrays import Array, adjoint, epsilon, kernel, magnitude
+from ..base.blocks import dots, lengths, without
+from ..base.control import set_columns
 from ..operators.layout import Layout
 
 Carry = TypeVar("Carry")

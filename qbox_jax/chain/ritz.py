@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, epsilon, magnitude, namespace
-from ..control import group_sums, searchsorted, while_loop
+from ..base.arrays import Array, epsilon, magnitude, namespace
+from ..base.control import group_sums, searchsorted, while_loop
 from .banded import banded
 from .block_chain import BlockChain, dense_matrix, live_states, positions, scales_of
 

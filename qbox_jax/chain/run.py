@@ -11,16 +11,16 @@ from typing import Any, Protocol, TypeVar
 import jax
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
+from ..base.arrays import Array
+from ..base.errors import InputError
+from ..base.progress import Show, progress_bar
+from ..base.sizes import CHAIN_STATES, HOST_ROWS, SAVED_BASIS_BYTES
+from ..base.threads import one_blas_thread
 from ..io.source import PathLike
 from ..operators.model_space import ModelSpace
 from ..operators.probe import Scales
 from ..operators.problem import Problem
 from ..operators.resources import working_vectors
-from ..progress import Show, progress_bar
-from ..sizes import CHAIN_STATES, HOST_ROWS, SAVED_BASIS_BYTES
-from ..threads import one_blas_thread
 from . import coupling
 from .banded import banded
 from .basis import PANELS_AT_ONCE, accumulate

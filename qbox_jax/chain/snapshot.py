@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, epsilon, magnitude
+from ..base.arrays import Array, epsilon, magnitude
 from ..operators.layout import Layout
 from ..operators.model_space import ModelSpace
 from ..operators.probe import fingerprint, same_fingerprint

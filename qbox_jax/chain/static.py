@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import Array, adjoint, hermitian_part
-from ..blocks import gram, times, without
+from ..base.arrays import Array, adjoint, hermitian_part
+from ..base.blocks import gram, times, without
 from ..operators.probe import Scales
 from ..operators.problem import Problem
 from .block_chain import BlockChain

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..arrays import Array, adjoint, hermitian_part, is_traced, kernel
-from ..blocks import combination, gram, lengths, times
+from ..base.arrays import Array, adjoint, hermitian_part, is_traced, kernel
+from ..base.blocks import combination, gram, lengths, times
 
 
 @kernel(reuse=0)

@@ -5,8 +5,8 @@ from typing import Any, Unpack
 
 import jax
 
-from ..arrays import is_traced
-from ..errors import InputError
+from ..base.arrays import is_traced
+from ..base.errors import InputError
 from ..foreign import native
 from ..io.source import PathLike
 from ..operators.model_space import ModelSpace

@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..arrays import Array, adjoint, epsilon, forbid_derivative, hermitian_part
-from ..blocks import gram
-from ..linalg import hermitian_solve
+from ..base.arrays import Array, adjoint, epsilon, forbid_derivative, hermitian_part
+from ..base.blocks import gram
+from ..base.linalg import hermitian_solve
 from ..operators.operator import Operator
 from .block_chain import BlockChain, Drift, positions
 

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, forbid_derivative, frozen, is_traced, magnitude, numeric, warn
-from ..errors import ConvergenceWarning, InputError
+from ..base.arrays import Array, forbid_derivative, frozen, is_traced, magnitude, numeric, warn
+from ..base.errors import ConvergenceWarning, InputError
+from ..base.sizes import DENSE_ROWS, HOST_ROWS
 from ..foreign import native
 from ..operators.convert import as_operator
 from ..operators.problem import Problem
 from ..operators.resources import Resources
 from ..operators.shards import gathered, is_remote
-from ..sizes import DENSE_ROWS, HOST_ROWS
 from .block_chain import BlockChain, live_states, scales_of
 from .dense import start_run
 from .run import LanczosRun

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..arrays import Array, adjoint, epsilon, frozen, namespace
+from ..base.arrays import Array, adjoint, epsilon, frozen, namespace
 from .block_chain import BlockChain, live_rows
 
 

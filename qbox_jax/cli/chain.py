@@ -10,7 +10,7 @@ import click
 
 import qbox_jax as qj
 
-from ..errors import ConvergenceWarning, InputError
+from ..base.errors import ConvergenceWarning, InputError
 from . import inputs, options
 from .command import Command
 from .inputs import check_checkpoint, read_hamiltonian, refuse_options

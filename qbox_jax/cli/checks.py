@@ -10,8 +10,8 @@ import scipy.sparse
 
 import qbox_jax as qj
 
-from ..arrays import Array
-from ..sizes import HOST_ROWS
+from ..base.arrays import Array
+from ..base.sizes import HOST_ROWS
 
 _SCAN_ENERGIES = 2**16
 _CHAIN_DEPTH = 60

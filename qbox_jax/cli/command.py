@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from ..errors import ConvergenceWarning, InputError, QBoxWarning
+from ..base.errors import ConvergenceWarning, InputError, QBoxWarning
 from .output import note, printable
 
 NOT_CONVERGED = 1

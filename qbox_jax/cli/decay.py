@@ -9,15 +9,15 @@ import click
 
 import qbox_jax as qj
 
-from ..errors import InputError
+from ..base.errors import InputError
 from . import nuclei, observables, options
 from .command import Command
 from .inputs import check_checkpoint, refuse_options
 from .output import FIGURE_SUFFIXES, check_destination, fields
 
 if TYPE_CHECKING:
+    from ..base.report import Table
     from ..nuclear import Levels, Transitions
-    from ..report import Table
 
 _FT = 6144.0
 """In seconds: ft = _FT / (B(F) + g_A^2 B(GT))."""
@@ -129,8 +129,8 @@ def _beta_decay(gamow_teller: Transitions, fermi: Transitions) -> tuple[dict[str
     """The JSON keys and the table."""
     import numpy as np
 
+    from ..base.report import Table, cells
     from ..nuclear.observables.transitions import FAINT, doubts, level_columns
-    from ..report import Table, cells
 
     initial, final = fermi.initial, fermi.final
     rate = np.asarray(fermi.B + _G_A**2 * gamow_teller.B)

@@ -17,7 +17,7 @@ from .output import print_json, print_table, printable, working
 if TYPE_CHECKING:
     import jax
 
-    from ..report import Table
+    from ..base.report import Table
     from .checks import Check
 
 TOLERANCES = {"double": 1e-9, "single": 1e-3}
@@ -50,7 +50,7 @@ def doctor(device: str | None, as_json: bool) -> None:
     """
     import jax
 
-    from ..devices import current_device, device_memory, host_memory
+    from ..base.devices import current_device, device_memory, host_memory
     from .checks import checks
 
     with options.on_device(device):
@@ -119,7 +119,7 @@ def _versions() -> dict[str, str]:
 
 
 def _kernel() -> dict[str, Any]:
-    from .. import kernel
+    from ..base import kernel
 
     library = kernel.library()
     return {
@@ -130,7 +130,7 @@ def _kernel() -> dict[str, Any]:
 
 
 def _kernel_line(report: dict[str, Any]) -> str:
-    from ..kernel import LOSS
+    from ..base.kernel import LOSS
 
     if report["absence"]:
         return f"The compiled kernel is not in use: {report['absence']}. {LOSS}."
@@ -178,8 +178,8 @@ def _difference(found: Any, expected: Any) -> float:
 
 
 def _machine_tables(report: dict[str, Any]) -> tuple[Table, Table]:
+    from ..base.report import Table, cells
     from ..operators.resources import in_words
-    from ..report import Table, cells
 
     versions, devices = report["versions"], report["devices"]
     columns = {
@@ -195,7 +195,7 @@ def _machine_tables(report: dict[str, Any]) -> tuple[Table, Table]:
 
 
 def _check_table(report: dict[str, Any]) -> Table:
-    from ..report import Table, cells
+    from ..base.report import Table, cells
 
     results = report["checks"]
     columns = {"check": [result["name"] for result in results]}

@@ -10,7 +10,7 @@ import click
 
 import qbox_jax as qj
 
-from ..errors import InputError
+from ..base.errors import InputError
 from . import inputs, options
 from .command import NOT_CONVERGED, Command
 from .inputs import check_checkpoint, read_problem
@@ -107,7 +107,7 @@ def _read_states(text: str | None, near: float | None) -> Any:
 
 
 def _print_matrix(matrix: Any) -> None:
-    from ..report import Table, cells
+    from ..base.report import Table, cells
 
     columns = {str(k): cells(column, ".12g") for k, column in enumerate(matrix.T)}
     rows = {"": cells(range(len(matrix)))}

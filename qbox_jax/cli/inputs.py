@@ -10,7 +10,7 @@ from click.core import ParameterSource
 
 import qbox_jax as qj
 
-from ..errors import InputError
+from ..base.errors import InputError
 from . import nuclei
 from .options import matrix_file, read_model_space
 from .output import note, suffix

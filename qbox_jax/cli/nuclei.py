@@ -14,7 +14,7 @@ import click
 
 import qbox_jax as qj
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .output import figure_file, note
 
 if TYPE_CHECKING:

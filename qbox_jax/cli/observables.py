@@ -13,13 +13,13 @@ import click
 
 import qbox_jax as qj
 
-from ..errors import InputError
+from ..base.errors import InputError
 from . import nuclei, options
 from .output import as_json_text, fields, print_json, print_table, suffix, working
 
 if TYPE_CHECKING:
+    from ..base.report import Table
     from ..nuclear import Interaction, Levels
-    from ..report import Table
 
 CONSTANTS = ("charges", "gl", "gs", "hw", "quenching")
 OUTPUT_SUFFIXES = (".json", ".csv")
@@ -143,7 +143,7 @@ def level_values(levels: Levels) -> dict[str, Any]:
 
 def merged(tables: Sequence[Table], by: Sequence[int]) -> Table:
     """The rows of tables of one kind, in the order of the numbers in some columns."""
-    from ..report import Table
+    from ..base.report import Table
 
     if len(tables) == 1:
         return tables[0]

@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .output import note
 
 _INDEX = re.compile(r"\s*(-?[0-9]{1,18})\s*(?:-\s*([0-9]{1,18})\s*)?")

@@ -14,12 +14,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..errors import InputError
+from ..base.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..report import Table
+    from ..base.report import Table
 
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -50,7 +50,7 @@ def working(text: str) -> Iterator[None]:
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-    from ..progress import reporting_to
+    from ..base.progress import reporting_to
 
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
     with Progress(*columns, console=Console(stderr=True), transient=True) as progress:

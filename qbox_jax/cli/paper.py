@@ -9,7 +9,7 @@ import click
 
 import qbox_jax as qj
 
-from ..errors import InputError
+from ..base.errors import InputError
 from . import options
 from .command import NOT_CONVERGED, Command
 from .output import (
@@ -23,7 +23,7 @@ from .output import (
 )
 
 if TYPE_CHECKING:
-    from ..report import Table
+    from ..base.report import Table
 
 # For each branch, the first interval and the digits printed for repeats 1 to 3.
 TABLE_I = (
@@ -122,7 +122,7 @@ def _root(chain: qj.BlockChain, branch: int, dense: float) -> dict[str, Any]:
 
 
 def _roots_table(roots: list[dict[str, Any]]) -> Table:
-    from ..report import Table
+    from ..base.report import Table
 
     rows = []
     for root in roots:
@@ -163,7 +163,7 @@ def _cross_checks(H: Any, chain: qj.BlockChain) -> list[dict[str, Any]]:
 
 
 def _checks_table(checks: list[dict[str, Any]]) -> Table:
-    from ..report import Table, cells
+    from ..base.report import Table, cells
 
     columns = {name: cells([check[name] for check in checks]) for name in ("method", "via")}
     columns |= {name: cells([check[name] for check in checks], ".1e") for name in ("Q", "Q1", "Q2")}

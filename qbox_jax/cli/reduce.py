@@ -11,7 +11,7 @@ import click
 
 import qbox_jax as qj
 
-from ..errors import InputError
+from ..base.errors import InputError
 from . import nuclei, observables, options
 from .command import Command
 from .inputs import refuse_options
@@ -27,8 +27,8 @@ from .output import (
 )
 
 if TYPE_CHECKING:
+    from ..base.report import Table
     from ..nuclear import Interaction, Levels, Reduction, Transitions
-    from ..report import Table
 
 
 @click.command(cls=Command)
@@ -162,7 +162,7 @@ class _Operators(NamedTuple):
         """Levels are paired by their J and their place among those of that J."""
         import numpy as np
 
-        from ..report import Table
+        from ..base.report import Table
 
         tables = {name: one._table() for name, one in self.found.items()}
         strengths = {
@@ -196,7 +196,7 @@ def _compare_operators(
 
 
 def _print_comparison(found: Mapping[str, Levels]) -> None:
-    from ..report import Table
+    from ..base.report import Table
 
     columns, rows = {}, max(len(one.energies) for one in found.values())
     for name, one in found.items():

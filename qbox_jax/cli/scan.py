@@ -12,7 +12,7 @@ import click
 
 import qbox_jax as qj
 
-from ..errors import ConvergenceWarning, InputError
+from ..base.errors import ConvergenceWarning, InputError
 from . import inputs, options
 from .command import Command
 from .inputs import check_checkpoint, read_problem
@@ -28,7 +28,7 @@ from .output import (
 )
 
 if TYPE_CHECKING:
-    from ..report import Table
+    from ..base.report import Table
 
 MAX_VALUES = 20_000_000  # points times branches; the four fields then take 640 MB
 DEFAULT_STATES = 2048
@@ -164,7 +164,7 @@ def _levels(chain: qj.BlockChain, window: tuple[float, float], notes: list[str])
 def _levels_table(levels: qj.Root | None, notes: list[str]) -> Table:
     import numpy as np
 
-    from ..report import Table, cells
+    from ..base.report import Table, cells
 
     if levels is None:
         return Table("Levels", {}, tuple(notes))

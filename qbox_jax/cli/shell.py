@@ -11,15 +11,15 @@ import click
 
 import qbox_jax as qj
 
-from ..errors import InputError
+from ..base.errors import InputError
 from . import nuclei, observables, options
 from .command import NOT_CONVERGED, Command
 from .inputs import check_checkpoint, refuse_options
 from .output import FIGURE_SUFFIXES, check_destination, fields, note, working
 
 if TYPE_CHECKING:
+    from ..base.report import Table
     from ..nuclear import Transitions
-    from ..report import Table
 
 
 @click.command(cls=Command)
@@ -158,8 +158,8 @@ def _density_table(found: Sequence[Transitions], entries: Sequence[dict[str, Any
     """For the transitions that are printed."""
     import numpy as np
 
+    from ..base.report import Table, cells
     from ..nuclear.observables.transitions import FAINT, level_columns
-    from ..report import Table, cells
 
     tables = []
     for one, entry in zip(found, entries, strict=True):

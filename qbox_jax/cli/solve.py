@@ -6,7 +6,7 @@ import click
 
 import qbox_jax as qj
 
-from ..errors import InputError
+from ..base.errors import InputError
 from . import inputs, options
 from .command import NOT_CONVERGED, Command
 from .inputs import check_checkpoint, read_problem
@@ -50,8 +50,8 @@ def solve(
     """
     import numpy as np
 
+    from ..base.report import cells
     from ..io.atomic import atomic_write
-    from ..report import cells
 
     check_destination(states, (".npy",), [*source.paths, model_space])
     check_checkpoint(resources, [*source.paths, model_space], [states])

@@ -7,7 +7,7 @@ import click
 
 import qbox_jax as qj
 
-from ..errors import InputError
+from ..base.errors import InputError
 from . import nuclei, observables, options
 from .command import Command
 from .inputs import check_checkpoint

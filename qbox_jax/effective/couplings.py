@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, adjoint, epsilon, frozen, is_traced, magnitude, namespace
-from ..errors import InputError
-from ..report import NEGLIGIBLE, Report, Table, cells
+from ..base.arrays import Array, adjoint, epsilon, frozen, is_traced, magnitude, namespace
+from ..base.errors import InputError
+from ..base.report import NEGLIGIBLE, Report, Table, cells
 
 _PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 _NAMES_SHOWN = 32

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from ..arrays import (
+from ..base.arrays import (
     Array,
     adjoint,
     epsilon,
@@ -21,9 +21,10 @@ from ..arrays import (
     numeric,
     warn,
 )
-from ..errors import ConvergenceWarning, InputError, IntruderWarning
+from ..base.errors import ConvergenceWarning, InputError, IntruderWarning
+from ..base.linalg import polar
+from ..base.report import Report, Table, cells, matrix_table
 from ..foreign import native
-from ..linalg import polar
 from ..manybody.expression import Expression
 from ..manybody.operator import SpaceOperator
 from ..manybody.space import Space
@@ -31,7 +32,6 @@ from ..operators.convert import as_operator
 from ..operators.model_space import ModelSpace
 from ..operators.operator import Operator
 from ..operators.resources import Resources
-from ..report import Report, Table, cells, matrix_table
 from ..solvers.certify import Eigenstates
 from ..solvers.derivatives import diagonalise
 from ..solvers.request import Request

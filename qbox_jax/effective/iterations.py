@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..arrays import Array, epsilon, is_traced, numeric, one_of, positive, warn, whole_number
+from ..base.arrays import Array, epsilon, is_traced, numeric, one_of, positive, warn, whole_number
+from ..base.errors import ConvergenceWarning, InputError
+from ..base.report import Report, Table, cells
 from ..boxes.pole_sum import poles_of
 from ..chain.block_chain import BlockChain, split_tangent
 from ..chain.truncation import chi_residuals
-from ..errors import ConvergenceWarning, InputError
 from ..operators.probe import Scales
-from ..report import Report, Table, cells
 from ..spectrum.accuracy import judge, nearest_levels, reason
 from . import schemes
 from .schemes import Breakdown, PoleForm, Steps

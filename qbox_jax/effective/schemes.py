@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import scipy.linalg
 
-from ..arrays import adjoint, hermitian_part
+from ..base.arrays import adjoint, hermitian_part
 
 Steps: TypeAlias = Iterator[tuple[np.ndarray, np.ndarray]]
 """H_eff and its levels after each step."""

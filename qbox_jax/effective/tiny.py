@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..arrays import Array, epsilon, frozen, hermitian_part, is_traced, magnitude, namespace
-from ..blocks import gram
-from ..control import repeat
+from ..base.arrays import Array, epsilon, frozen, hermitian_part, is_traced, magnitude, namespace
+from ..base.blocks import gram
+from ..base.control import repeat
 from ..operators.model_space import ModelSpace
 from ..operators.operator import Operator
 from ..solvers.derivatives import Complement

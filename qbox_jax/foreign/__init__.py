@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-from ..errors import InputError
+from ..base.errors import InputError
 from ..operators.objects import classes_of
 
 # By name, so that a plain matrix does not load the many-body operators.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..errors import InputError
+from ..base.errors import InputError
 from ..operators.objects import classes_of, require_room
 
 _DENSE_QUBITS = {"scqubits.QubitBaseClass1d", "scqubits.FluxQubit"}

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import epsilon
-from ..errors import InputError
+from ..base.arrays import epsilon
+from ..base.errors import InputError
 from ..manybody.expression import Expression, Factor, Matrix, Terms, Word, as_expression
 from ..manybody.factors import local
 from ..manybody.sites import Level, Site, SpinlessFermion

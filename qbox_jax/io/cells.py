@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Sequence
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .text import NOT_FINITE, UNSIGNED, parse_scalar, quote
 
 Line = tuple[int, str]

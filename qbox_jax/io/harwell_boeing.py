@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .cells import Line, content_lines
 from .limits import check_shape
 from .market import mirrored

@@ -6,7 +6,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .catalogue import Stored, Wanted, with_sparse_matrices
 from .limits import check_expansion, check_shape
 from .source import damage_in, peek, size_of

@@ -5,7 +5,7 @@ from decimal import Decimal
 import numpy as np
 import scipy.sparse as sp
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .sparse import Matrix
 
 # Differences between H and its adjoint, relative to the largest element.

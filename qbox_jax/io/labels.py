@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .cells import Cells, Line, is_number
 from .text import quote
 

@@ -1,6 +1,6 @@
 """Limits on size, checked before memory is set aside for what a file claims to hold."""
 
-from ..errors import InputError
+from ..base.errors import InputError
 
 MAX_ROWS = 500_000_000
 MAX_ENTRIES = 10_000_000_000

@@ -2,7 +2,7 @@
 
 import re
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .cells import content_lines
 
 _REAL = r"[+-]?[0-9]*\.[0-9]\S*"

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .cells import Cells, content_lines
 from .clean_lines import count_clean_lines
 from .limits import check_shape

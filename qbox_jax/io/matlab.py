@@ -16,7 +16,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .catalogue import Stored, Wanted
 from .limits import check_expansion, check_shape
 from .source import damage_in

@@ -8,7 +8,7 @@ import scipy.io
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .atomic import atomic_write
 from .catalogue import Wanted
 from .cells import cut_short

@@ -11,7 +11,7 @@ from typing import IO, BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .catalogue import Stored, Wanted, with_sparse_matrices
 from .limits import check_expansion, check_shape
 from .source import PathLike, damage_in, open_source, size_of

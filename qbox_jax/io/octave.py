@@ -7,7 +7,7 @@ import re
 import numpy as np
 import scipy.sparse as sp
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .catalogue import Stored, Wanted
 from .cells import Cells, content_lines
 from .limits import check_shape

@@ -8,7 +8,7 @@ import functools
 
 import numpy as np
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .catalogue import Stored, Wanted
 from .limits import check_shape
 from .source import damage_in

@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from .. import errors
-from ..errors import InputError, InputWarning
+from ..base import errors
+from ..base.errors import InputError, InputWarning
 from .limits import GZIP_ALLOWANCE, check_expansion
 
 PathLike = str | os.PathLike[str]

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import scipy.sparse as sp
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .limits import check_shape
 
 Matrix = np.ndarray | sp.csr_array

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .cells import Cells, Line, content_lines
 from .labels import strip_labels
 

@@ -4,7 +4,7 @@ import codecs
 import math
 import re
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .source import PathLike, open_source
 
 # The UTF-32 marks come first, because one of them starts with a UTF-16 mark.

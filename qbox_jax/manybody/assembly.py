@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, floating, frozen, is_traced
-from ..errors import InputError
+from ..base.arrays import Array, floating, frozen, is_traced
+from ..base.errors import InputError
 from .cancellation import Residue
 from .expression import Expression, Symbol, Word, spelled
 from .monomials import Term, expand

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, epsilon, is_traced, magnitude
+from ..base.arrays import Array, epsilon, is_traced, magnitude
 from .monomials import Band, Term
 
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import is_traced, numeric, whole_number
-from ..errors import InputError
+from ..base.arrays import is_traced, numeric, whole_number
+from ..base.errors import InputError
 from .sector import Sector
 from .sites import Boson, Fermion, Mode, Site, Spin, modes_of
 

@@ -16,9 +16,9 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .. import kernel
-from ..arrays import Array
-from ..devices import current_device
+from ..base import kernel
+from ..base.arrays import Array
+from ..base.devices import current_device
 
 
 @dataclasses.dataclass(frozen=True)

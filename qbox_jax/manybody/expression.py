@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..arrays import Array, is_traced, numeric, whole_number
-from ..errors import InputError
+from ..base.arrays import Array, is_traced, numeric, whole_number
+from ..base.errors import InputError
 
 _TERMS_SHOWN = 24
 _ADJOINTS = {"Sp": "Sm", "Sm": "Sp", "c": "cdag", "cdag": "c", "a": "adag", "adag": "a"}

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import is_traced, numeric, one_of, whole_number
-from ..errors import InputError
+from ..base.arrays import is_traced, numeric, one_of, whole_number
+from ..base.errors import InputError
 from .expression import Expression, Factor, Matrix, elements
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse
 from jax import lax
 
-from ..arrays import Array
-from ..sizes import FUSED_SLOTS, HOST_ROWS
+from ..base.arrays import Array
+from ..base.sizes import FUSED_SLOTS, HOST_ROWS
 from .sector import Cut
 from .tables import Tables
 

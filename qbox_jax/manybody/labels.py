@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .sites import Fermion, Site, Spin
 
 _ARROWS = str.maketrans({"u": "↑", "d": "↓", "⇅": "2", "\N{MINUS SIGN}": "-"})

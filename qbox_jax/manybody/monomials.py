@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .expression import Factor, Matrix, Word, spelled
 from .sector import Sector
 from .sites import Boson, Fermion, Level, Site, Spin, SpinlessFermion

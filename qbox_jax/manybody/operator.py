@@ -6,8 +6,8 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from ..arrays import Array, is_traced, namespace
-from ..errors import InputError
+from ..base.arrays import Array, is_traced, namespace
+from ..base.errors import InputError
 from ..operators.operator import Operator
 from ..operators.shards import RowShards
 from .assembly import Structure, require_hermitian

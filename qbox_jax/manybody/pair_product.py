@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .. import kernel
-from ..arrays import Array, namespace, on_device
-from ..devices import current_device
+from ..base import kernel
+from ..base.arrays import Array, namespace, on_device
+from ..base.devices import current_device
 from ..operators.operator import Operator
 from .dispatch import Product
 from .pair_tables import Part, Side

@@ -18,8 +18,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..arrays import Array
-from ..errors import MemoryLimitError
+from ..base.arrays import Array
+from ..base.errors import MemoryLimitError
 
 _LANES = 8
 """The outer remainders that the kernel works on at once. With fewer in a group, lanes are idle."""

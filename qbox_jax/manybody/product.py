@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from .. import kernel
-from ..arrays import Array, is_traced
+from ..base import kernel
+from ..base.arrays import Array, is_traced
 from . import gathers
 from .dispatch import Product, on_host
 from .tables import Part, Tables

@@ -5,8 +5,8 @@ import numbers
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..arrays import whole_number
-from ..errors import InputError
+from ..base.arrays import whole_number
+from ..base.errors import InputError
 
 
 class Site:

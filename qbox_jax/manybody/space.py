@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import frozen, is_traced, numeric
-from ..devices import host_memory
-from ..errors import InputError, MemoryLimitError
+from ..base.arrays import frozen, is_traced, numeric
+from ..base.devices import host_memory
+from ..base.errors import InputError, MemoryLimitError
 from . import labels
 from .assembly import assemble
 from .charges import checked_particles, checked_sz, sector_of

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..devices import host_memory
-from ..errors import MemoryLimitError
+from ..base.devices import host_memory
+from ..base.errors import MemoryLimitError
 from .monomials import Monomial, Term
 from .sector import Half, Sector, best_cut, cut_at
 

@@ -2,8 +2,8 @@
 
 from typing import Any, TypeAlias
 
-from ..arrays import is_traced, numeric, whole_number
-from ..errors import InputError
+from ..base.arrays import is_traced, numeric, whole_number
+from ..base.errors import InputError
 
 Bonds: TypeAlias = tuple[tuple[int, int], ...]
 

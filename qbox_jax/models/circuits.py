@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, is_traced, numeric, whole_number
-from ..errors import InputError
+from ..base.arrays import Array, is_traced, numeric, whole_number
+from ..base.errors import InputError
 from ..manybody.space import Space
 from ..ops import Boson, a, adag, n
 from .bonds import checked_bonds

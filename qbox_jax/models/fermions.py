@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..errors import InputError
+from ..base.errors import InputError
 from ..manybody.charges import checked_particles
 from ..manybody.space import Space
 from ..ops import Fermion, c, cdag, n

@@ -9,8 +9,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..arrays import whole_number
-from ..errors import InputError
+from ..base.arrays import whole_number
+from ..base.errors import InputError
 
 Periodic: TypeAlias = bool | tuple[bool, bool]
 

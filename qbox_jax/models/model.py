@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from ..arrays import Array, numeric
-from ..errors import InputError
+from ..base.arrays import Array, numeric
+from ..base.errors import InputError
 from ..manybody.expression import Expression, elements
 from ..manybody.operator import SpaceOperator
 from ..manybody.space import Space

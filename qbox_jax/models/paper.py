@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array, whole_number
+from ..base.arrays import Array, whole_number
 
 
 def suzuki(

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..arrays import Array, namespace, numeric
-from ..errors import InputError
+from ..base.arrays import Array, namespace, numeric
+from ..base.errors import InputError
 from ..manybody import pair_product
 from ..manybody.pair_product import PairOperator, placed
 from ..manybody.pair_tables import Determinants, Part, parts, table_bytes, words_with

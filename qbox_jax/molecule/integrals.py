@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, epsilon, floating, is_traced, magnitude, numeric, warn
-from ..errors import InputError, InputWarning
+from ..base.arrays import Array, epsilon, floating, is_traced, magnitude, numeric, warn
+from ..base.errors import InputError, InputWarning
 from ..io import source
 from ..io.fcidump import MOST_ORBITALS, Integrals, packed_index, read_fcidump
 from ..io.text import read_text

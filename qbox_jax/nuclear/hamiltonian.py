@@ -7,8 +7,8 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from ..arrays import Array, floating, is_traced, namespace, numeric
-from ..errors import InputError
+from ..base.arrays import Array, floating, is_traced, namespace, numeric
+from ..base.errors import InputError
 from ..manybody.pair_product import PairOperator, apply, placed
 from ..manybody.pair_tables import Part, parts, table_bytes
 from ..operators.resources import memory_limit, working_vectors

@@ -7,8 +7,8 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from ..arrays import Array
-from ..report import Report, Table, cells
+from ..base.arrays import Array
+from ..base.report import Report, Table, cells
 from .coupling import Label
 from .orbits import Orbit
 

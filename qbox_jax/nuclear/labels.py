@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, frozen, is_traced, namespace
+from ..base.arrays import Array, frozen, is_traced, namespace
 from ..chain.ritz import multiplets
 from ..spectrum.solve import Spectrum
 from .hamiltonian import ShellHamiltonian

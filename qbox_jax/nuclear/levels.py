@@ -6,10 +6,10 @@ from typing import Any, Unpack
 import jax
 import numpy as np
 
-from ..arrays import Array, frozen, is_traced, namespace, numeric, whole_number
-from ..errors import InputError
+from ..base.arrays import Array, frozen, is_traced, namespace, numeric, whole_number
+from ..base.errors import InputError
+from ..base.report import Report, Table, cells
 from ..operators.resources import Resources
-from ..report import Report, Table, cells
 from .basis import Sector
 from .hamiltonian import ShellHamiltonian, census, hamiltonian, require_memory
 from .interaction import STATIC, Interaction

@@ -4,8 +4,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from ..arrays import whole_number
-from ..errors import InputError
+from ..base.arrays import whole_number
+from ..base.errors import InputError
 from .orbits import Orbit, named
 
 _TEXT = re.compile(r"([^=<>]+)(<=|>=|=)\s*([0-9]{1,4})\s*(?:[-:]\s*([0-9]{1,4})\s*)?")

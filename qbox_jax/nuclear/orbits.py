@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..errors import InputError
+from ..base.errors import InputError
 
 PROTON, NEUTRON = -1, 1
 LETTERS = "spdfghijklmno"

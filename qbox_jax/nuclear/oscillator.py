@@ -9,7 +9,7 @@ import itertools
 import math
 from fractions import Fraction
 
-from ..arrays import Array
+from ..base.arrays import Array
 from .coupling import clebsch_gordan, six_j
 from .interaction import Interaction
 from .orbits import Orbit

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, namespace
-from ..errors import InputError
+from ..base.arrays import Array, namespace
+from ..base.errors import InputError
 from .coupling import Label, all_labels, exchange_phase, orderings, pair_states, six_j, spins
 from .interaction import Interaction, from_elements
 from .orbits import NEUTRON, PROTON, Orbit

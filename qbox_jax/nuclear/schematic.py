@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, numeric, one_of
-from ..errors import InputError
+from ..base.arrays import Array, numeric, one_of
+from ..base.errors import InputError
 from .coupling import Label, all_labels, clebsch_gordan, exchange_phase
 from .interaction import Interaction
 from .orbits import NEUTRON, PROTON, Orbit, parse_name, split_names

@@ -3,7 +3,7 @@
 import itertools
 from typing import Any
 
-from ..arrays import Array, frozen, is_traced, namespace
+from ..base.arrays import Array, frozen, is_traced, namespace
 from ..spectrum.solve import solve
 from .hamiltonian import ShellHamiltonian
 from .interaction import Interaction

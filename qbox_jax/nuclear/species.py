@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ..errors import InputError
+from ..base.errors import InputError
 from ..manybody.pair_tables import charges_of, words_with
 from .limits import Limit
 from .orbits import Orbit

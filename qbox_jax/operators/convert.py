@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse
 from jax.sharding import Mesh
 
-from ..arrays import Array, epsilon, floating, hermitian_part, is_traced, not_finite, warn
-from ..devices import current_device
-from ..errors import InputError, InputWarning
+from ..base.arrays import Array, epsilon, floating, hermitian_part, is_traced, not_finite, warn
+from ..base.devices import current_device
+from ..base.errors import InputError, InputWarning
+from ..base.sizes import HOST_DENSE_ROWS, HOST_ROWS
 from ..io.hermitian import surely_hermitian
-from ..sizes import HOST_DENSE_ROWS, HOST_ROWS
 from .objects import classes_of, dense
 from .operator import HostOperator, Operator
 from .sharded import shard_matrix, shard_operator

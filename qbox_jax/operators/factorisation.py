@@ -10,9 +10,9 @@ import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
-from ..arrays import epsilon
-from ..errors import InputError, MemoryLimitError
-from ..sizes import CHEAP_FACTOR_ENTRIES, LARGEST_DENSE_ROWS, STORED_MODEL_ROWS, THIN_FACTORS
+from ..base.arrays import epsilon
+from ..base.errors import InputError, MemoryLimitError
+from ..base.sizes import CHEAP_FACTOR_ENTRIES, LARGEST_DENSE_ROWS, STORED_MODEL_ROWS, THIN_FACTORS
 from .problem import Problem
 
 _MOST_SHIFTS = 12
@@ -87,17 +87,16 @@ def _levels_below(matrix: Any, energy: float, entries: float) -> int | None:
     """
     dtype = np.result_type(matrix.dtype, float)
     shifted, size = _shifted(matrix, energy, dtype), matrix.shape[0]
-    is_sparse = scipy.sparse.issparse(matrix) and (
-        size > LARGEST_DENSE_ROWS or 8 * entries < size**2
-    )
-    if (pivots := _sparse_pivots(shifted) if is_sparse else _dense_pivots(shifted)) is None:
-        return None
-    error = np.random.default_rng(0).normal(size=size).astype(dtype)
-    with np.errstate(all="ignore"):
-        for _ in range(8):
-            error = error - pivots[1](shifted @ error)
-            if np.linalg.norm(error) < 1e-6:
-                return pivots[0]
+    small = size <= LARGEST_DENSE_ROWS or not scipy.sparse.issparse(matrix)
+    # SuperLU does not pivot here, which can cost all digits where the diagonal is near E.
+    methods = [_sparse_pivots] * (not small or 8 * entries < size**2) + [_dense_pivots] * small
+    for negative, inverse in filter(None, (method(shifted) for method in methods)):
+        error = np.random.default_rng(0).normal(size=size).astype(dtype)
+        with np.errstate(all="ignore"):
+            for _ in range(8):
+                error = error - inverse(shifted @ error)
+                if np.linalg.norm(error) < 1e-6:
+                    return negative
     return None
 
 

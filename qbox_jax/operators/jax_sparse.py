@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 from jax.experimental import sparse
 
-from ..arrays import Array, floating, is_traced
-from ..sizes import SPARSE_LANES
+from ..base.arrays import Array, floating, is_traced
+from ..base.sizes import SPARSE_LANES
 from .operator import Operator
 from .sparse import PaddedOperator, PaddedRows, padded_product, padded_rows, rows_of
 

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array
-from ..blocks import kernel_takes
-from ..control import State, update_if, while_loop
-from ..devices import committed_device, current_device
-from ..sizes import GATHERED_COLUMNS, HOST_ROWS
+from ..base.arrays import Array
+from ..base.blocks import kernel_takes
+from ..base.control import State, update_if, while_loop
+from ..base.devices import committed_device, current_device
+from ..base.sizes import GATHERED_COLUMNS, HOST_ROWS
 from .operator import HostOperator, Operator
 from .resources import DeviceBytes
 from .sharded import ShardedProduct, shard_operator

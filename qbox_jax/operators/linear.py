@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from ..arrays import epsilon, floating
-from ..errors import InputError
+from ..base.arrays import epsilon, floating
+from ..base.errors import InputError
 from .operator import HostOperator
 
 

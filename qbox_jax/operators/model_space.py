@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, adjoint, epsilon, floating, is_traced, numeric
-from ..errors import InputError
-from ..linalg import polar
+from ..base.arrays import Array, adjoint, epsilon, floating, is_traced, numeric
+from ..base.errors import InputError
+from ..base.linalg import polar
 from .objects import as_vectors
 from .operator import Operator
 

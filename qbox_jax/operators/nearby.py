@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..sizes import HOST_ROWS, NEARBY_SHARE
+from ..base.sizes import HOST_ROWS, NEARBY_SHARE
 from .convert import on_host
 from .model_space import ModelSpace
 from .problem import Problem

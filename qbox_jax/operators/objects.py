@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..arrays import Array, numeric
-from ..errors import InputError
+from ..base.arrays import Array, numeric
+from ..base.errors import InputError
 from .resources import DeviceBytes, memory_limit
 from .shards import gathered, is_remote
 

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, is_traced, numeric, whole_number
-from ..errors import InputError
+from ..base.arrays import Array, is_traced, numeric, whole_number
+from ..base.errors import InputError
 from .shards import RowShards, gathered
 
 

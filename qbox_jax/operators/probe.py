@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..arrays import Array, adjoint, epsilon, kernel, magnitude
-from ..blocks import combination, dots, gram
-from ..errors import InputError
+from ..base.arrays import Array, adjoint, epsilon, kernel, magnitude
+from ..base.blocks import combination, dots, gram
+from ..base.errors import InputError
 from .layout import Layout
 
 _ROWS_PER_SUM = 64

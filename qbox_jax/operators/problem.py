@@ -8,10 +8,10 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from ..arrays import Array, floating, frozen, is_traced, numeric, positive, whole_number
-from ..devices import committed_device
-from ..errors import InputError
-from ..sizes import HOST_ROWS
+from ..base.arrays import Array, floating, frozen, is_traced, numeric, positive, whole_number
+from ..base.devices import committed_device
+from ..base.errors import InputError
+from ..base.sizes import HOST_ROWS
 from .convert import check_hamiltonian, wrapped
 from .layout import Layout, MeshLayout, TracedLayout
 from .model_space import ModelSpace, rows_of_states

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, TypedDict
 import jax
 import numpy as np
 
-from ..arrays import one_of, positive
-from ..devices import current_device, device_memory, host_memory
-from ..errors import InputError, MemoryLimitError
-from ..sizes import DEFAULT_MEMORY, USABLE_MEMORY
+from ..base.arrays import one_of, positive
+from ..base.devices import current_device, device_memory, host_memory
+from ..base.errors import InputError, MemoryLimitError
+from ..base.sizes import DEFAULT_MEMORY, USABLE_MEMORY
 
 _WORKING_BLOCKS = 6  # two Lanczos blocks, two more in a second pass, a product and a temporary
 _WORKING_STATES = 3

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..arrays import Array, is_traced
-from ..errors import InputError
+from ..base.arrays import Array, is_traced
+from ..base.errors import InputError
 from .operator import HostOperator, Operator
 from .shards import RowShards
 from .sparse import PaddedRows, pad_rows, padded_product, padded_shape

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from ..arrays import Array, is_traced
-from ..errors import InputError
+from ..base.arrays import Array, is_traced
+from ..base.errors import InputError
 
 
 def checked_mesh(mesh: Any) -> Mesh:

@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse
 from jax import lax
 
-from .. import kernel
-from ..arrays import Array, is_traced, on_device
-from ..sizes import FUSED_SLOTS, OVERFLOW_COST, PADDING_FACTOR
+from ..base import kernel
+from ..base.arrays import Array, is_traced, on_device
+from ..base.sizes import FUSED_SLOTS, OVERFLOW_COST, PADDING_FACTOR
 from .operator import Operator
 
 

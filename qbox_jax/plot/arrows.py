@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import ArrowStyle, FancyArrowPatch
 
-from ..errors import InputError
+from ..base.errors import InputError
 from ..nuclear import Levels, Transitions
 
 _WIDEST = 7.0

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from ..arrays import one_of
-from ..errors import InputError
+from ..base.arrays import one_of
+from ..base.errors import InputError
 
 if TYPE_CHECKING:
     from ..spectrum.scan import EnergyScan

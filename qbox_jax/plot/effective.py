@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .curves import _COLOURS, _DASHES, _axes
 
 _MOST_LABELLED = 32

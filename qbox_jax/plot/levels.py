@@ -7,7 +7,7 @@ import numpy as np
 import scipy.optimize
 from matplotlib.axes import Axes
 
-from ..errors import InputError
+from ..base.errors import InputError
 from ..nuclear.labels import halved
 from ..nuclear.levels import Levels
 from ..nuclear.observables import Transitions

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .curves import _COLOURS, _DASHES, _axes, _mark
 
 _MOST_PARTS = 6

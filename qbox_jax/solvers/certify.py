@@ -19,8 +19,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, epsilon, hermitian_part, kernel, magnitude, namespace
-from ..blocks import dots, gram, lengths, times_in_place
+from ..base.arrays import Array, epsilon, hermitian_part, kernel, magnitude, namespace
+from ..base.blocks import dots, gram, lengths, times_in_place
 from ..chain.ritz import Ritz, degeneracy, norms
 from ..operators.layout import Layout
 from ..operators.probe import Scales
@@ -133,7 +133,9 @@ def certify(
     finished = (selection.excess <= 2) | proposal.exhausted
     pairs = _accuracy(problem, request, proposal, selection, tol, finished)
     accurate = pairs.converged
-    known = Known(pairs.energies, pairs.states, accurate, _margins(pairs), pairs.isolation)
+    known = Known(
+        pairs.energies, pairs.states, accurate, pairs.residuals, _margins(pairs), pairs.isolation
+    )
     finding = look_for_missed(problem, request, proposal, selection, known, finished)
     complete = xp.where(finding.cleared, Verdict.CONVERGED, Verdict.UNPROVEN)
     complete = xp.where(finding.found, Verdict.MISSED, complete)

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, adjoint, epsilon, hermitian_part, kernel
-from ..blocks import dots, lengths
+from ..base.arrays import Array, adjoint, epsilon, hermitian_part, kernel
+from ..base.blocks import dots, lengths
+from ..base.sizes import DAVIDSON_BLOCKS, WIDE_BLOCK
 from ..chain.ritz import degeneracy, norms
 from ..operators.nearby import nearby_part
 from ..operators.problem import Problem
-from ..sizes import DAVIDSON_BLOCKS, WIDE_BLOCK
 from . import subspace
 from .proposal import (
     Origin,

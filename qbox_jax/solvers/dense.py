@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..arrays import Array, adjoint, epsilon, hermitian_part, magnitude, namespace
+from ..base.arrays import Array, adjoint, epsilon, hermitian_part, magnitude, namespace
+from ..base.control import searchsorted, update_if, while_loop
+from ..base.sizes import DENSE_ROWS
 from ..chain import coupling
 from ..chain.ritz import Ritz, amplitude_noise, degeneracy, multiplets, norms
-from ..control import searchsorted, update_if, while_loop
 from ..operators.layout import Layout
 from ..operators.model_space import RandomSpace
 from ..operators.probe import Scales
 from ..operators.problem import Problem
-from ..sizes import DENSE_ROWS
 from .proposal import Eigensystem, Origin, Proposal, Start, classified, distance
 from .request import Request
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.lax import custom_linear_solve
 
-from ..arrays import (
+from ..base.arrays import (
     Array,
     adjoint,
     epsilon,
@@ -21,12 +21,12 @@ from ..arrays import (
     magnitude,
     namespace,
 )
-from ..blocks import gram, lengths, times, without
+from ..base.blocks import gram, lengths, times, without
+from ..base.control import group_sums, while_loop
+from ..base.linalg import hermitian_solve
+from ..base.minres import minres
 from ..chain.block_chain import BlockChain, dense_matrix
 from ..chain.ritz import multiplets, norms, of_chain
-from ..control import group_sums, while_loop
-from ..linalg import hermitian_solve
-from ..minres import minres
 from ..operators.convert import as_operator
 from ..operators.operator import Operator
 from .certify import Eigenstates, Verdict

@@ -6,19 +6,19 @@ from typing import cast
 
 import numpy as np
 
-from ..arrays import Array, namespace
-from ..blocks import gram, times_in_place
+from ..base.arrays import Array, namespace
+from ..base.blocks import gram, times_in_place
+from ..base.errors import MemoryLimitError
+from ..base.sizes import LARGEST_DENSE_ROWS, STALLED_STATES
 from ..chain import coupling
 from ..chain.banded import banded
 from ..chain.block_chain import BlockChain, live_states, scales_of
 from ..chain.ritz import Ritz, of_chain
 from ..chain.run import LanczosRun
 from ..chain.static import static_chain
-from ..errors import MemoryLimitError
 from ..operators.model_space import ModelSpace, RandomSpace
 from ..operators.operator import HostOperator
 from ..operators.problem import Problem
-from ..sizes import LARGEST_DENSE_ROWS, STALLED_STATES
 from .proposal import Origin, Proposal, Start, classified
 from .request import Request
 from .restarted import Seed, basis_sizes, random_width, restarted_lanczos, spare_levels

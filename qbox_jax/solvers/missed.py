@@ -17,15 +17,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, adjoint, epsilon, kernel, magnitude, namespace
-from ..blocks import combination, dots, gram, times
+from ..base.arrays import Array, adjoint, epsilon, kernel, magnitude, namespace
+from ..base.blocks import combination, dots, gram, times
+from ..base.control import group_sums, searchsorted
+from ..base.sizes import FACTOR_ENTRIES, SEARCH_STEPS
 from ..chain.coupling import generic_combination, model_reach
 from ..chain.recurrence import is_clear_of, quadrature
 from ..chain.ritz import degeneracy, multiplets, norms
-from ..control import group_sums, searchsorted
 from ..operators.factorisation import stored
 from ..operators.problem import Problem
-from ..sizes import FACTOR_ENTRIES, SEARCH_STEPS
 from .proposal import Origin, Proposal, seen_on_diagonal
 from .request import Request
 from .select import Selection, lacks_levels
@@ -37,6 +37,7 @@ class Known(NamedTuple):
     energies: Array
     states: Array
     accurate: Array
+    residuals: Array
     margins: Array
     isolation: Array
 
@@ -145,7 +146,7 @@ def _in_range(
     if xp is np and not needed:
         return Finding(False, True)
     distinct = selection.watched | proposal.settled
-    copies = _largest_multiplet(problem, ritz.energies, distinct, span.holds(ritz.energies))
+    copies = _largest_multiplet(problem, known, ritz.energies, distinct, span.holds(ritz.energies))
     roomy = copies < proposal.width
     if problem.space is None and request.count is not None:
         roomy = True if xp is not np else roomy | (proposal.width >= request.count)
@@ -211,7 +212,9 @@ def _in_range(
     return sought if sought.found or sought.cleared else count(FACTOR_ENTRIES) or sought
 
 
-def _largest_multiplet(problem: Problem, energies: Array, distinct: Array, inside: Array) -> Any:
+def _largest_multiplet(
+    problem: Problem, known: Known, energies: Array, distinct: Array, inside: Array
+) -> Any:
     """The most levels in a range that are so close that an iteration may take two for one."""
     xp, scales = problem.layout.xp, problem.scales
     limit = scales.residual_limit(problem.tol, problem.dtype)
@@ -219,6 +222,7 @@ def _largest_multiplet(problem: Problem, energies: Array, distinct: Array, insid
     # Beside huge elements the tolerance says nothing of the levels' own scale.
     extent = sum(xp.where(distinct, x, -np.inf).max() for x in (energies, -energies))
     blur = 1e3 * epsilon(problem.dtype) * (magnitude(energies) * distinct).max()
+    blur = xp.maximum(blur, 100 * xp.where(known.accurate, known.residuals, 0).max(initial=0))
     gap = xp.where((blur < extent) & (extent < gap), xp.maximum(1e-3 * extent, blur), gap)
     sizes = group_sums(xp, 1 * distinct, multiplets(energies, gap))
     return (sizes * (inside & distinct)).max()
@@ -333,7 +337,7 @@ def _by_weights(
         best &= (unseen * (weights[:, 1:] + weights[:, :-1]).max(axis=1) < 0.99).all()
     # A preconditioner or a random start can mix in a degenerate level, which no residual shows.
     if proposal.origin is Origin.RANDOM:
-        copies = _largest_multiplet(problem, ritz.energies, exists, exists)
+        copies = _largest_multiplet(problem, known, ritz.energies, exists, exists)
         at_risk, wider = best & (copies >= proposal.width), 2 * copies
     else:
         at_risk, wider = best & _may_hide_partners(problem), 0

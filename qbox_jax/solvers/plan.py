@@ -14,16 +14,9 @@ import jax
 import numpy as np
 from jax.custom_batching import sequential_vmap
 
-from ..arrays import epsilon, frozen, is_traced
-from ..chain.block_chain import BlockChain
-from ..chain.coupling import reach
-from ..chain.krylov import Unstable
-from ..chain.run import LanczosRun
-from ..errors import InputError, MemoryLimitError
-from ..operators.convert import MatrixOperator
-from ..operators.factorisation import stored
-from ..operators.problem import Problem
-from ..sizes import (
+from ..base.arrays import epsilon, frozen, is_traced
+from ..base.errors import InputError, MemoryLimitError
+from ..base.sizes import (
     CHAIN_STATES,
     DENSE_ROWS,
     FACTOR_ENTRIES,
@@ -32,7 +25,14 @@ from ..sizes import (
     WIDE_BLOCK,
     WIDEST_BLOCK,
 )
-from ..threads import one_blas_thread
+from ..base.threads import one_blas_thread
+from ..chain.block_chain import BlockChain
+from ..chain.coupling import reach
+from ..chain.krylov import Unstable
+from ..chain.run import LanczosRun
+from ..operators.convert import MatrixOperator
+from ..operators.factorisation import stored
+from ..operators.problem import Problem
 from .certify import Certificate, Verdict, certify
 from .davidson import davidson
 from .dense import dense

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, epsilon, hermitian_part, kernel, magnitude, namespace
-from ..blocks import dots, gram, lengths, times
+from ..base.arrays import Array, epsilon, hermitian_part, kernel, magnitude, namespace
+from ..base.blocks import dots, gram, lengths, times
+from ..base.control import searchsorted
+from ..base.minres import minres
 from ..chain import coupling
 from ..chain.ritz import Ritz, from_projection, norms
-from ..control import searchsorted
-from ..minres import minres
 from ..operators.probe import Scales
 from ..operators.problem import Problem
 from .request import Request

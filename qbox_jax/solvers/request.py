@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..arrays import Array, frozen, is_traced, numeric, one_of, whole_number
-from ..errors import InputError
+from ..base.arrays import Array, frozen, is_traced, numeric, one_of, whole_number
+from ..base.errors import InputError
 
 _STATIC = {"static": True}
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, adjoint, epsilon, kernel, magnitude
-from ..blocks import gram, times
+from ..base.arrays import Array, adjoint, epsilon, kernel, magnitude
+from ..base.blocks import gram, times
 from ..chain.ritz import degeneracy, norms
 from ..operators.problem import Problem
 from . import subspace

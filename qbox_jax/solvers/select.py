@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, adjoint, epsilon, magnitude, namespace
+from ..base.arrays import Array, adjoint, epsilon, magnitude, namespace
+from ..base.control import searchsorted, while_loop
 from ..chain.ritz import Ritz, norms
-from ..control import searchsorted, while_loop
 from .proposal import Origin, Proposal, aim, rayleigh_ritz
 from .request import Request
 

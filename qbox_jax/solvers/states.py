@@ -5,10 +5,10 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from ..arrays import Array, frozen, is_traced, one_of, positive, whole_number
+from ..base.arrays import Array, frozen, is_traced, one_of, positive, whole_number
+from ..base.errors import InputError
 from ..chain.block_chain import BlockChain, split_tangent
 from ..chain.run import LanczosRun
-from ..errors import InputError
 from ..operators.convert import as_operator
 from ..operators.model_space import ModelSpace, RandomSpace
 from ..operators.operator import Operator

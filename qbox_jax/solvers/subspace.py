@@ -16,19 +16,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..arrays import Array, adjoint, epsilon, hermitian_part
-from ..blocks import gram
+from ..base.arrays import Array, adjoint, epsilon, hermitian_part
+from ..base.blocks import gram
+from ..base.control import State, while_loop
+from ..base.errors import InputError
+from ..base.progress import progress_bar
+from ..base.threads import deferred_interrupt
 from ..chain.chain_file import read_state_file, write_state_file
 from ..chain.checkpoint import Checkpoint
 from ..chain.ritz import norms
 from ..chain.snapshot import difference, identity_members
-from ..control import State, while_loop
-from ..errors import InputError
 from ..operators.layout import Layout
 from ..operators.model_space import RandomSpace
 from ..operators.problem import Problem
-from ..progress import progress_bar
-from ..threads import deferred_interrupt
 
 _ROWS_AT_ONCE = 2_048
 _MOST_SWEEPS = 4

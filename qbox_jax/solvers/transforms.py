@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, epsilon, kernel, magnitude
-from ..blocks import dots, gram, lengths
+from ..base.arrays import Array, epsilon, kernel, magnitude
+from ..base.blocks import dots, gram, lengths
 from ..chain.recurrence import spectral_bounds
 from ..operators.factorisation import Factorisation, Stored, below_spectrum, gershgorin_bounds, near
 from ..operators.problem import Problem

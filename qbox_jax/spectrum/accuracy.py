@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..arrays import Array, epsilon, frozen, is_traced, namespace
+from ..base.arrays import Array, epsilon, frozen, is_traced, namespace
 from ..boxes.programs import program
 from ..chain.banded import banded
 from ..chain.block_chain import BlockChain, dense_matrix, live_states, positions, scales_of

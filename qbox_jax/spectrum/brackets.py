@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array, adjoint, epsilon
+from ..base.arrays import Array, adjoint, epsilon
 from ..boxes.pole_sum import Poles
 
 _NUMBERS_AT_ONCE = 2**21

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import is_traced, numeric, warn
+from ..base.arrays import is_traced, numeric, warn
+from ..base.errors import ConvergenceWarning, InputError, MemoryLimitError
 from ..chain.block_chain import BlockChain, require_chain
-from ..errors import ConvergenceWarning, InputError, MemoryLimitError
 from ..solvers.certify import Verdict
 from ..solvers.lanczos import given_chain
 from ..solvers.plan import chain_eigenstates

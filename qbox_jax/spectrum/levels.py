@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..arrays import frozen, is_traced, positive, warn
+from ..base.arrays import frozen, is_traced, positive, warn
+from ..base.errors import ConvergenceWarning, InputError
+from ..base.sizes import CHAIN_STATES
 from ..boxes.pole_sum import poles_of
 from ..chain.block_chain import BlockChain, live_states, split_tangent
 from ..chain.ritz import degeneracy
-from ..errors import ConvergenceWarning, InputError
-from ..sizes import CHAIN_STATES
 from ..solvers.lanczos import given_chain
 from ..solvers.request import Request
 from ..solvers.select import Selection

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, frozen, is_traced, namespace, numeric, positive, warn, whole_number
+from ..base.arrays import Array, frozen, is_traced, namespace, numeric, positive, warn, whole_number
+from ..base.errors import ConvergenceWarning, InputError
 from ..boxes.dispatch import stable_source
 from ..chain.block_chain import BlockChain, split_tangent
-from ..errors import ConvergenceWarning, InputError
 from .accuracy import Verdict, judge, reason
 from .minimizers import Problem
 from .root import Root, root_of

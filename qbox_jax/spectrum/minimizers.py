@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, epsilon, namespace
+from ..base.arrays import Array, epsilon, namespace
 from ..boxes import lanes
 from ..boxes.pole_sum import Poles
 from ..chain.block_chain import BlockChain

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, frozen, is_traced, on_device
+from ..base.arrays import Array, frozen, is_traced, on_device
+from ..base.report import Report, Table, cells
 from ..boxes.tangent import levels_with_tangent
 from ..chain.block_chain import BlockChain, split_tangent
-from ..report import Report, Table, cells
 from .accuracy import Verdict
 from .scan import branches_at
 from .search import Search

@@ -8,7 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..arrays import Array, adjoint, hermitian_part, positive
+from ..base.arrays import Array, adjoint, hermitian_part, positive
+from ..base.errors import InputError
+from ..base.linalg import eigh
+from ..base.report import Report, Table, cells
 from ..boxes import lanes
 from ..boxes.batching import as_energies, delivered, require_room
 from ..boxes.dispatch import evaluate
@@ -18,10 +21,7 @@ from ..boxes.pole_sum import Poles
 from ..boxes.shards import over_shards
 from ..boxes.tangent import branches_with_tangent
 from ..chain.block_chain import BlockChain, split_tangent
-from ..errors import InputError
-from ..linalg import eigh
 from ..operators.shards import is_remote
-from ..report import Report, Table, cells
 
 
 @jax.tree_util.register_dataclass

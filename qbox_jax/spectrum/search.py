@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..arrays import Array, epsilon, is_traced, namespace
+from ..base.arrays import Array, epsilon, is_traced, namespace
+from ..base.control import set_columns, while_loop
+from ..base.errors import InputError
 from ..boxes.batching import in_chunks
 from ..boxes.pole_sum import Poles
 from ..boxes.programs import in_kernel, padded, program
-from ..control import set_columns, while_loop
-from ..errors import InputError
 from .minimizers import Point, Problem, scheme
 
 _REPEATS = {"parabolic": 100, "newton": 120, "lbfgs": 100, "adam": 800}

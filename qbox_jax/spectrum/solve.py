@@ -6,12 +6,12 @@ from typing import Any, Unpack
 import jax
 import numpy as np
 
-from ..arrays import Array, warn
+from ..base.arrays import Array, warn
+from ..base.errors import ConvergenceWarning
+from ..base.report import Report, Table, cells
 from ..chain.block_chain import BlockChain
-from ..errors import ConvergenceWarning
 from ..foreign import native
 from ..operators.resources import Resources
-from ..report import Report, Table, cells
 from ..solvers.derivatives import diagonalise
 from ..solvers.request import Request
 from ..solvers.states import States, find_states, shortfalls

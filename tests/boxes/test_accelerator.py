@@ -10,7 +10,7 @@ from matrices import random_hermitian
 from numpy.testing import assert_allclose
 
 import qbox_jax as qj
-from qbox_jax import sizes
+from qbox_jax.base import sizes
 from qbox_jax.boxes import lanes
 
 MILLION = jax.ShapeDtypeStruct((2**20,), float)

@@ -7,7 +7,7 @@ from exact_zbox import AWKWARD, awkward, mp, paper
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qbox_jax as qj
-from qbox_jax import kernel
+from qbox_jax.base import kernel
 from qbox_jax.boxes import lanes
 from qbox_jax.boxes.pole_sum import Poles
 

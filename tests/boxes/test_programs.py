@@ -12,7 +12,7 @@ from matrices import random_hermitian
 from numpy.testing import assert_allclose
 
 import qbox_jax as qj
-from qbox_jax import kernel, sizes
+from qbox_jax.base import kernel, sizes
 from qbox_jax.boxes import batching, dispatch, programs
 from qbox_jax.chain.block_chain import dense_matrix
 

@@ -10,7 +10,7 @@ import scipy.sparse
 from matrices import random_hermitian, with_levels
 
 import qbox_jax as qj
-from qbox_jax import kernel
+from qbox_jax.base import kernel
 from qbox_jax.chain.block_chain import dense_matrix, live_states
 from qbox_jax.chain.dense import DenseRun
 from qbox_jax.chain.eigenbasis import in_eigenbasis

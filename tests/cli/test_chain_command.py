@@ -122,7 +122,7 @@ def test_bad_input_names_its_cause_and_writes_nothing(run, H, saved, line, cause
 
 
 ON_TERMINAL = """
-from qbox_jax import progress
+from qbox_jax.base import progress
 from qbox_jax.cli import main
 progress._PATIENCE = -1
 main("chain H.npy --model-space 0,1 --depth 4 -o c.npz --json".split())

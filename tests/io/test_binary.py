@@ -14,7 +14,7 @@ import scipy.io
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
-from qbox_jax.errors import InputError
+from qbox_jax import InputError
 from qbox_jax.io.matrices import is_chain_file, load, read_array, read_npz
 
 H = np.array([[1, 2], [2, 5]])

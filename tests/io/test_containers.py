@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from matrix_files import petsc
 from numpy.testing import assert_array_equal
 
-from qbox_jax.errors import InputError
+from qbox_jax import InputError
 from qbox_jax.io.matrices import load
 
 H = np.array([[1.5, 2 + 1j, 0], [2 - 1j, -3, 0.25], [0, 0.25, 150]])

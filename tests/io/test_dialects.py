@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from matrix_files import harwell_boeing, octave
 from numpy.testing import assert_allclose, assert_array_equal
 
-from qbox_jax.errors import InputError
+from qbox_jax import InputError
 from qbox_jax.io.matrices import load
 
 H = np.array([[1, 0.5 + 0.25j], [0.5 - 0.25j, -2e-7]])

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
-from qbox_jax.errors import InputError, InputWarning
+from qbox_jax import InputError, InputWarning
 from qbox_jax.io.hermitian import surely_hermitian
 from qbox_jax.io.matrices import load
 

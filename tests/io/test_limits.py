@@ -10,7 +10,7 @@ import zlib
 import numpy as np
 import pytest
 
-from qbox_jax.errors import InputError
+from qbox_jax import InputError
 from qbox_jax.io.matrices import load
 
 HUGE = 10**12

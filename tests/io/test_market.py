@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from qbox_jax.errors import InputError, InputWarning
+from qbox_jax import InputError, InputWarning
 from qbox_jax.io.clean_lines import count_clean_lines
 from qbox_jax.io.matrices import load, read_array
 

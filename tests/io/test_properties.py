@@ -14,7 +14,7 @@ from hypothesis.extra.numpy import arrays
 from matrix_files import harwell_boeing, mathematica, octave, petsc
 from numpy.testing import assert_array_equal
 
-from qbox_jax.errors import InputError, InputWarning
+from qbox_jax import InputError, InputWarning
 from qbox_jax.io import limits
 from qbox_jax.io.matrices import load, read_array, write_matrix
 

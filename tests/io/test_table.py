@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from qbox_jax.errors import InputError, InputWarning
+from qbox_jax import InputError, InputWarning
 from qbox_jax.io.matrices import load, read_array
 
 REAL = [[1.5, -2], [-2, 150]]

@@ -5,7 +5,7 @@ import gzip
 
 import pytest
 
-from qbox_jax.errors import InputError
+from qbox_jax import InputError
 from qbox_jax.io.text import decode, parse_number, parse_scalar, quote, read_text
 
 

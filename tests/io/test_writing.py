@@ -8,7 +8,7 @@ import pytest
 import scipy.io
 from numpy.testing import assert_array_equal
 
-from qbox_jax.errors import InputError
+from qbox_jax import InputError
 from qbox_jax.io.atomic import atomic_write, check_output
 from qbox_jax.io.matrices import write_matrix
 

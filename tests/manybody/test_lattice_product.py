@@ -8,7 +8,7 @@ from kronecker import random_operator
 from numpy.testing import assert_allclose
 
 import qbox_jax as qj
-from qbox_jax import kernel
+from qbox_jax.base import kernel
 from qbox_jax.manybody import gathers
 from qbox_jax.manybody.product import _overlaps_in_jax, _packed
 from qbox_jax.ops import Boson, Fermion, Level, Spin, Sx, Sy, Sz, c, cdag, local, n

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qbox_jax as qj
-from qbox_jax import kernel
+from qbox_jax.base import kernel
 from qbox_jax.manybody.pair_product import _in_jax, apply
 
 compiled = pytest.mark.skipif(kernel.library() is None, reason="the kernel is not in use")

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from qbox_jax.errors import InputError
+from qbox_jax import InputError
 from qbox_jax.models import chain, heisenberg, hubbard, ring, transmons
 
 BONDS = [(0, 1), (3, 1), (2, 3), (0, 2), (3, 0)]

@@ -9,7 +9,7 @@ from matrices import exact_effective
 from numpy.testing import assert_allclose
 
 import qbox_jax as qj
-from qbox_jax.errors import IntruderWarning
+from qbox_jax import IntruderWarning
 from qbox_jax.models import chain, heisenberg, hubbard, ring, transmons
 
 

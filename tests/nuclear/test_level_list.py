@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from interaction_files import EDITS, QUICK, WAYS, mutated, result_or_none, save
 
-from qbox_jax.errors import InputError, InputWarning
+from qbox_jax import InputError, InputWarning
 from qbox_jax.nuclear import Excitation, Level, load_levels
 
 PLAIN = "20Ne 2+ -38.725 0.01\nNe21 5/2- -46.5\nne21 2.5+ -45.25 0.5\n22Ne ? -50.5\n22Ne 4 -49.5\n"

@@ -19,7 +19,7 @@ from interaction_files import (
 from numpy.testing import assert_allclose
 
 import qbox_jax as qj
-from qbox_jax.errors import InputError, InputWarning
+from qbox_jax import InputError, InputWarning
 from qbox_jax.nuclear import load_interaction
 from qbox_jax.nuclear.coupling import all_labels
 

@@ -17,7 +17,7 @@ from interaction_files import (
 )
 
 import qbox_jax as qj
-from qbox_jax.errors import InputError, InputWarning
+from qbox_jax import InputError, InputWarning
 from qbox_jax.nuclear import Orbit, load_interaction, write_interaction
 from qbox_jax.nuclear.coupling import all_labels
 from qbox_jax.nuclear.interaction import from_elements

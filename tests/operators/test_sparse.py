@@ -9,10 +9,10 @@ from matrices import exact_effective, random_hermitian, ring_laplacian
 from numpy.testing import assert_allclose
 
 import qbox_jax as qj
-from qbox_jax import kernel
+from qbox_jax.base import kernel
+from qbox_jax.base.sizes import HOST_ROWS
 from qbox_jax.operators.convert import as_operator
 from qbox_jax.operators.sparse import CompressedOperator, PaddedOperator, compressed_operator
-from qbox_jax.sizes import HOST_ROWS
 
 N = 40
 FULL = random_hermitian(N, complex_=True)

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import LinearOperator
 
 import qbox_jax as qj
+from qbox_jax.base.progress import reporting_to
 from qbox_jax.operators.convert import as_operator
-from qbox_jax.progress import reporting_to
 
 MATRIX, LEVELS = separable([18, 17, 16])
 VECTOR = 8 * len(LEVELS)

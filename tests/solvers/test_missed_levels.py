@@ -85,10 +85,11 @@ def test_localised_levels_far_from_the_model_space(form, solver, in_window):
 
 
 def test_a_chain_says_that_it_has_not_come_to_a_level():
-    H = two_wells([1, 2])
-    chain = qj.tridiagonalize(H, [300], depth=80)
+    chain = qj.tridiagonalize(two_wells([1, 2]), [300], depth=80)
     with pytest.warns(qj.ConvergenceWarning, match="too far from the model space"):
-        qj.count_levels(chain, -2.2)
+        qj.count_levels(chain, -2.5)
+    with pytest.warns(qj.ConvergenceWarning, match="far from the model space"):
+        qj.find_levels(chain, (-3, -2.5))
     with pytest.warns(qj.ConvergenceWarning, match="has not found it"):
         assert not qj.solve(chain, lowest=1).converged.any()
 
@@ -106,10 +107,8 @@ def test_a_window_from_a_gap_to_infinity(form, sign):
 def test_the_zero_modes_of_a_bipartite_graph():
     hops = scipy.sparse.random_array((560, 553), density=0.02, rng=1)
     H = scipy.sparse.block_array([[None, hops], [hops.T, None]], format="csr")
-    check(
-        qj.solve(H, window=(-1e-6, 1e-6)),
-        np.zeros(560 + 553 - 2 * np.linalg.matrix_rank(hops.toarray())),
-    )
+    zeros = np.zeros(560 + 553 - 2 * np.linalg.matrix_rank(hops.toarray()))
+    check(qj.solve(H, window=(-1e-6, 1e-6)), zeros)
 
 
 def test_rounding_in_a_multiplet_is_no_alarm():

@@ -8,7 +8,7 @@ from matrices import random_hermitian
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qbox_jax as qj
-from qbox_jax import kernel
+from qbox_jax.base import kernel
 
 H = np.asarray(qj.models.suzuki())
 LEVELS, STATES = np.linalg.eigh(H)

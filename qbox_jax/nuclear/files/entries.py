@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Generic, TypeVar
 
-from ...errors import InputError
+from ...base.errors import InputError
 from ...io.source import about
 from ...io.text import quote
 from ..coupling import Label

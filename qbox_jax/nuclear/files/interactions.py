@@ -4,8 +4,8 @@ import itertools
 from pathlib import Path
 from typing import Any
 
-from ...arrays import is_traced, numeric, whole_number
-from ...errors import InputError
+from ...base.arrays import is_traced, numeric, whole_number
+from ...base.errors import InputError
 from ...io.atomic import atomic_write
 from ...io.cells import cut_short
 from ...io.source import PathLike, about, plain_name, warn

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from ...errors import InputError
+from ...base.errors import InputError
 from ...io.cells import Line
 from ...io.source import PathLike, about, warn
 from ...io.text import parse_number, quote, read_text

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 
-from ...errors import InputError
+from ...base.errors import InputError
 from ..coupling import Label, canonical
 from ..interaction import Interaction, from_elements
 from ..orbits import NEUTRON, Orbit

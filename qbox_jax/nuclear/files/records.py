@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ...errors import InputError
+from ...base.errors import InputError
 from ...io.cells import Line, content_lines
 from ...io.text import parse_number, quote
 

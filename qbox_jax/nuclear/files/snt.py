@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ...errors import InputError
+from ...base.errors import InputError
 from ..coupling import Label, canonical
 from ..interaction import Interaction, from_elements
 from ..orbits import NEUTRON, PROTON, Orbit

@@ -3,7 +3,7 @@
 import itertools
 from typing import NamedTuple
 
-from ...errors import InputError
+from ...base.errors import InputError
 from ..orbits import NEUTRON, PROTON, Orbit, parse_name
 from .entries import MAX_MASS, add_orbit, read_orbit
 from .records import MAX_ORBITS, Records

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...arrays import Array, numeric, positive, whole_number
-from ...errors import InputError
+from ...base.arrays import Array, numeric, positive, whole_number
+from ...base.errors import InputError
 from ..files import Excitation, Level
 from ..hamiltonian import census, hamiltonian
 from ..interaction import Interaction

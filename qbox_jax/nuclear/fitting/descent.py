@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from ...arrays import Array, numeric, positive, warn, whole_number
-from ...errors import ConvergenceWarning, InputError
-from ...report import Report, Table, cells
+from ...base.arrays import Array, numeric, positive, warn, whole_number
+from ...base.errors import ConvergenceWarning, InputError
+from ...base.report import Report, Table, cells
 from ..files import Excitation, Level, load_levels
 from ..interaction import Interaction
 from ..labels import halved

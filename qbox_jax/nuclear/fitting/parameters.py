@@ -8,8 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ...arrays import Array
-from ...errors import InputError
+from ...base.arrays import Array
+from ...base.errors import InputError
 from ..coupling import all_labels, canonical, exchange_phase
 from ..interaction import Interaction
 from ..orbits import Orbit

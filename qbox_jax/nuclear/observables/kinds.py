@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, namespace, numeric, positive
-from ...errors import InputError
+from ...base.arrays import Array, namespace, numeric, positive
+from ...base.errors import InputError
 from ..orbits import NEUTRON, PROTON, Orbit
 from ..oscillator import electric, magnetic, oscillator_length, pauli
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, is_traced, magnitude, namespace
-from ...errors import InputError
+from ...base.arrays import Array, is_traced, magnitude, namespace
+from ...base.errors import InputError
 from ..basis import Sector
 from ..coupling import wigner_eckart
 from ..labels import as_array

@@ -7,11 +7,11 @@ from typing import Any, Unpack
 import jax
 import numpy as np
 
-from ...arrays import Array, is_traced, namespace, numeric, positive, whole_number
+from ...base.arrays import Array, is_traced, namespace, numeric, positive, whole_number
+from ...base.errors import InputError
+from ...base.report import Report, Table, cells
 from ...boxes.resolvent import resolvent
-from ...errors import InputError
 from ...operators.resources import Resources
-from ...report import Report, Table, cells
 from ..hamiltonian import hamiltonian
 from ..interaction import STATIC, Interaction
 from ..levels import Levels, state_count, with_lawson_term

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...arrays import Array, is_traced
+from ...base.arrays import Array, is_traced
 from ..basis import Basis, Census, Sector
 from ..orbits import Orbit
 

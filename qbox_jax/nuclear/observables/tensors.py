@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from ...arrays import Array, namespace
-from ...report import Report, Table, cells
+from ...base.arrays import Array, namespace
+from ...base.report import Report, Table, cells
 from ..coupling import clebsch_gordan, orderings, pair_states, six_j, wigner_eckart
 from ..interaction import STATIC
 from ..orbits import Orbit

@@ -5,9 +5,9 @@ import dataclasses
 import jax
 import numpy as np
 
-from ...arrays import Array
-from ...errors import InputError
-from ...report import Report, Table, cells
+from ...base.arrays import Array
+from ...base.errors import InputError
+from ...base.report import Report, Table, cells
 from ..levels import Levels
 from ..orbits import NEUTRON, PROTON
 from .reduced import Term, check_levels, multiplicities, reduced_elements

@@ -8,9 +8,9 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from ...arrays import Array, namespace, whole_number
-from ...errors import InputError
-from ...report import Report, Table, cells
+from ...base.arrays import Array, namespace, whole_number
+from ...base.errors import InputError
+from ...base.report import Report, Table, cells
 from ..coupling import wigner_eckart
 from ..interaction import STATIC
 from ..labels import as_array

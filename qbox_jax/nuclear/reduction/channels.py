@@ -8,9 +8,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ...arrays import is_traced, one_of, warn, whole_number
+from ...base.arrays import is_traced, one_of, warn, whole_number
+from ...base.errors import InputError, InputWarning
 from ...effective.hamiltonian import effective_hamiltonian
-from ...errors import InputError, InputWarning
 from ...spectrum.solve import solve
 from ..coupling import Label, channels, exchange_phase, pair_states
 from ..interaction import Interaction, from_elements

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import InputError
+from ...base.errors import InputError
 from ..levels import Levels
 from ..observables.kinds import Kind, unit_operators
 from ..observables.reduced import check_levels, reduced_elements

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, is_traced, namespace
-from ...errors import InputError
-from ...report import Report, Table, cells
+from ...base.arrays import Array, is_traced, namespace
+from ...base.errors import InputError
+from ...base.report import Report, Table, cells
 from ..interaction import Interaction
 from ..labels import halved
 from ..levels import Levels

@@ -19,7 +19,7 @@ import numpy as np
 from .errors import InputError, QBoxWarning, warn
 from .sizes import KERNEL_NOTE_ROWS
 
-FOLDER = Path(__file__).parent
+FOLDER = Path(__file__).parents[1]
 _SOURCES = FOLDER.parent / "kernel"  # only in a checkout
 
 LOSS = "On a CPU, products of lattice models, nuclei and molecules take several times as long"
