@@ -89,7 +89,7 @@ def _levels_below(matrix: Any, energy: float, entries: float) -> int | None:
     shifted, size = _shifted(matrix, energy, dtype), matrix.shape[0]
     small = size <= LARGEST_DENSE_ROWS or not scipy.sparse.issparse(matrix)
     # SuperLU does not pivot here, which can cost all digits where the diagonal is near E.
-    methods = [_sparse_pivots] * (not small or 8 * entries < size**2) + [_dense_pivots] * small
+    methods = [_sparse_pivots] * bool(not small or 8 * entries < size**2) + [_dense_pivots] * small
     for negative, inverse in filter(None, (method(shifted) for method in methods)):
         error = np.random.default_rng(0).normal(size=size).astype(dtype)
         with np.errstate(all="ignore"):
