@@ -20,10 +20,10 @@ from .chain.block_chain import BlockChain as BlockChain
 from .chain.storage import load_chain as load_chain
 from .chain.tridiagonalize import tridiagonalize as tridiagonalize
 from .effective.couplings import Couplings as Couplings
-from .effective.hamiltonian import EffectiveHamiltonian as EffectiveHamiltonian
 from .effective.hamiltonian import effective_hamiltonian as effective_hamiltonian
 from .effective.iterations import Iteration as Iteration
 from .effective.iterations import iterate as iterate
+from .effective.result import EffectiveHamiltonian as EffectiveHamiltonian
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
