@@ -39,5 +39,6 @@ def _page(title: str, module: ModuleType) -> str:
             entries.append(f"::: {member.__module__}.{member.__name__}")
             # Users read results, and do not make them.
             is_made = not dataclasses.is_dataclass(member) or module is qj.ops
-            entries.append(f"    options:\n      merge_init_into_class: {is_made}\n")
+            entries.append(f"    options:\n      merge_init_into_class: {is_made}")
+            entries.append(f"      inherited_members: {member is qj.Space}\n")
     return "\n".join(entries)

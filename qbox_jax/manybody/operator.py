@@ -1,6 +1,6 @@
 """The matrix-free operator of an expression."""
 
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 import jax
 import numpy as np
@@ -11,15 +11,15 @@ from ..base.errors import InputError
 from ..operators.operator import Operator
 from ..operators.shards import RowShards
 from .assembly import Structure, require_hermitian
+from .basis import Basis
 from .gathers import product, sparse_rows
 from .product import multiply
 
-if TYPE_CHECKING:
-    from .space import Space
+S = TypeVar("S", bound=Basis)
 
 
 @jax.tree_util.register_pytree_node_class
-class SpaceOperator(Operator):
+class SpaceOperator(Operator, Generic[S]):
     """What `Space.operator` returns. Its ``params`` are the coefficients of its terms.
 
     Attributes:
@@ -29,7 +29,7 @@ class SpaceOperator(Operator):
 
     _static: tuple[str, ...] = ("size", "dtype", "space", "into", "_structure")
 
-    def __init__(self, space: "Space", into: "Space", structure: Structure, params: Array) -> None:
+    def __init__(self, space: S, into: S, structure: Structure, params: Array) -> None:
         self.space, self.into, self._structure = space, into, structure
         self.size, self.params, self.dtype = space.size, params, np.dtype(params.dtype)
 

@@ -18,7 +18,7 @@ Numbers: TypeAlias = float | Sequence[float] | Array
 
 
 @jax.tree_util.register_pytree_node_class
-class Model(SpaceOperator):
+class Model(SpaceOperator[Space]):
     """A matrix-free H that knows its basis: what `heisenberg`, `hubbard` and `transmons` return.
 
     Its model space holds the states in which the diagonal expression ``cost(argument)`` is least.
