@@ -46,7 +46,8 @@ class Reduction:
         self._lower = np.tri(self.dimension, k=-1, dtype=bool)
         self._unit = np.eye(self.dimension, dtype=dtype)
         # From the columns that the reflections give each subspace to the paper's basis of it.
-        self._turns = [self._reflect(*self._factorised(start))]
+        self._reflect(*(factors := self._factorised(start)))
+        self._turns = [self._triangle(factors[0])]
 
     @property
     def rank(self) -> int:
@@ -59,7 +60,8 @@ class Reduction:
         V, W = self._V[:, :filled], self._W[:, :filled]
         columns = self._gemm(-1, V, W[rows], 1, self._rest[:, rows], trans_b=2)
         columns = self._gemm(-1, W, V[rows], 1, columns, trans_b=2, overwrite_c=True)
-        inner = np.where(self._lower[:rank, :rank], columns[rows], adjoint(columns[rows]))
+        inner = columns[rows]
+        inner = np.where(self._lower[:rank, :rank], inner, inner.conj().T)
         inner = turn.conj().T @ inner @ turn
         diagonal, coupling = np.zeros((2, *self._unit.shape), inner.dtype)
         diagonal[:rank, :rank] = (inner + adjoint(inner)) / 2
@@ -101,10 +103,9 @@ class Reduction:
             return nothing
         if rank < len(values):
             values, right = values[:rank], right[:rank]
-            left = self._reflect(*self._factorised(below @ adjoint(right)))
-            left = np.diag(np.sign(left.diagonal()))  # those columns were orthogonal already
-        else:
-            self._reflect(*factors)
+            factors = self._factorised(below @ adjoint(right))
+            left = np.diag(np.sign(factors[0].diagonal()))  # those columns were orthogonal already
+        self._reflect(*factors)
         link = values[:, None] * (right @ turn)
         phases = np.sign(link[np.arange(rank), abs(link).argmax(axis=1)])
         return left * phases, link * phases.conj()[:, None]
@@ -127,8 +128,8 @@ class Reduction:
         rows, columns = min(packed.shape), packed.shape[1]
         return np.where(self._lower[:rows, :columns], 0, packed[:rows])
 
-    def _reflect(self, packed: np.ndarray, T: np.ndarray, swaps: np.ndarray | None) -> np.ndarray:
-        """Apply the Q of a QR decomposition to both sides of H, and return its R."""
+    def _reflect(self, packed: np.ndarray, T: np.ndarray, swaps: np.ndarray | None) -> None:
+        """Apply the Q of a QR decomposition to both sides of H."""
         gemm, count, filled = self._gemm, len(T), self._done - self._corner
         if swaps is not None:
             for panel in (self._V, self._W):
@@ -154,7 +155,6 @@ class Reduction:
         self._factors.append(T.diagonal())
         self._swaps.append(swaps)
         self._done += count
-        return self._triangle(packed)
 
     def _update(self) -> None:
         """Apply the panel to H, and drop the rows that are done."""

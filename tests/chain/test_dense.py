@@ -140,6 +140,38 @@ def test_vectors_in_the_eigenbasis(n, dtype):
 
 @pytest.mark.kernel
 @pytest.mark.skipif(kernel.library() is None, reason="the kernel is not in use")
+def test_a_long_uniform_chain_keeps_its_last_digits():
+    n, eps = 600, np.finfo(float).eps
+    values, overlaps = in_eigenbasis(-np.eye(n, k=1) - np.eye(n, k=-1), np.ones((1, 1)))
+    angles = np.pi * np.arange(1, n + 1) / (n + 1)
+    np.testing.assert_allclose(values, -2 * np.cos(angles), rtol=0, atol=6 * eps)
+    expected = np.sqrt(2 / (n + 1)) * np.sin(angles)
+    np.testing.assert_allclose(abs(overlaps[:, 0]), expected, rtol=0, atol=50 * eps)
+
+
+@pytest.mark.kernel
+@pytest.mark.skipif(kernel.library() is None, reason="the kernel is not in use")
+@pytest.mark.parametrize("kind", ["zero", "clustered", "falling", "rising"])
+def test_awkward_tridiagonal_matrices(kind):
+    k = np.arange(210)
+    diagonal, beside = {
+        "zero": (0.0 * k, 0.0 * k),
+        "clustered": (abs(k % 21 - 10.0) / 10, np.where(k % 21 == 20, 1e-12, 0.1)),
+        "falling": (0.1**k, 0.1**k),
+        "rising": (0.0 * k, 0.1 ** k[::-1]),
+    }[kind]
+    matrix = np.diag(diagonal) + np.diag(beside[:-1], 1) + np.diag(beside[:-1], -1)
+    block = random_hermitian(210, 0, False)[:, :2]
+    values, overlaps = in_eigenbasis(matrix, block)
+    # By bisection: `eigvalsh` squares the elements, and loses the rising case to underflow.
+    exact = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[:-1], lapack_driver="stebz")
+    np.testing.assert_allclose(values, exact, rtol=0, atol=1e-14)
+    expected = block.T @ np.linalg.solve(0.3j * np.eye(210) - matrix, block)
+    np.testing.assert_allclose(overlaps.T / (0.3j - values) @ overlaps, expected, atol=1e-13)
+
+
+@pytest.mark.kernel
+@pytest.mark.skipif(kernel.library() is None, reason="the kernel is not in use")
 @pytest.mark.parametrize("dtype", [np.float64, np.complex64, np.complex128])
 @pytest.mark.parametrize("reach", [1, 2, 3, 9])
 @pytest.mark.parametrize("gaps", [False, True])
