@@ -76,7 +76,7 @@ class Boxes {
   //
   // In a basis where S = 1, Z - E is Hermitian, and F' is the expectation value of dZ/dE in its
   // eigenvectors, Eq. (VI.12). Q2 is huge at a pole, so it is multiplied while it is still graded.
-  void branches() {
+  [[gnu::flatten]] void branches() {
     auto& [shift, S, Q2] = graded();
     cholesky(S);
     whiten(S, shift);
@@ -130,8 +130,8 @@ class Boxes {
   template <class Value>
   void write(int output, Index k, Index count, Value value) {
     auto* target = result_.data<decltype(lane_of(value, 0))>() + output * result_.shape[1];
-    for (int lane = 0; lane < lanes_; ++lane) {
-      target[(first_ + lane) * count + k] = lane_of(value, lane);
+    for (int lane = 0; lane < kLanes; ++lane) {  // a fixed count keeps the value in its register
+      if (lane < lanes_) target[(first_ + lane) * count + k] = lane_of(value, lane);
     }
   }
 

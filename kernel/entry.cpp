@@ -1,9 +1,12 @@
 // The ways into the library, from Python and from XLA, and its threads.
 
 #include <algorithm>
+#include <chrono>
+#include <condition_variable>
 #include <exception>
+#include <memory>
+#include <mutex>
 #include <string>
-#include <system_error>
 #include <thread>
 #include <vector>
 
@@ -48,6 +51,52 @@ Buffer from_xla(const void* argument) {
   return buffer;
 }
 
+// Parts of some work, each done once. A thread that comes too late touches nothing but the job.
+class Job {
+ public:
+  Job(int parts, const std::function<void(int)>& work)
+      : parts_(parts), work_(work), unfinished_(parts), faults_(parts) {}
+
+  void help() {
+    for (int part; (part = next_++) < parts_;) run(part);
+  }
+
+  // Returns when all parts are done.
+  void lead() {
+    run(0);
+    help();
+    // The others are as a rule about to end, and waking from a sleep takes longer than that.
+    const auto patience = std::chrono::steady_clock::now() + std::chrono::microseconds(50);
+    while (unfinished_ && std::chrono::steady_clock::now() < patience) continue;
+    if (unfinished_) {
+      std::unique_lock lock(mutex_);
+      finished_.wait(lock, [&] { return !unfinished_; });
+    }
+    for (const auto& fault : faults_) {
+      if (fault) std::rethrow_exception(fault);
+    }
+  }
+
+ private:
+  void run(int part) {
+    try {
+      work_(part);
+    } catch (...) {
+      faults_[part] = std::current_exception();
+    }
+    if (--unfinished_) return;
+    const std::lock_guard lock(mutex_);
+    finished_.notify_one();
+  }
+
+  const int parts_;
+  const std::function<void(int)>& work_;
+  std::atomic<int> next_{1}, unfinished_;
+  std::vector<std::exception_ptr> faults_;
+  std::mutex mutex_;
+  std::condition_variable finished_;
+};
+
 }  // namespace
 
 int threads_for(double operations) {
@@ -55,30 +104,15 @@ int threads_for(double operations) {
 }
 
 // Threads live for one call. None spins between calls, and a forked process inherits no pool.
+// The caller does the parts that no thread has begun, so it never waits for one to get a core.
 void on_threads(int threads, const std::function<void(int)>& work) {
   if (threads < 1) return;
-  std::vector<std::exception_ptr> faults(threads);
-  const auto guarded = [&](int thread) {
-    try {
-      work(thread);
-    } catch (...) {
-      faults[thread] = std::current_exception();
-    }
-  };
-  std::vector<std::thread> others;
-  others.reserve(threads);
-  for (int thread = 1; thread < threads; ++thread) {
-    try {
-      others.emplace_back(guarded, thread);
-    } catch (const std::system_error&) {  // the system allows no more threads
-      guarded(thread);
-    }
+  const auto job = std::make_shared<Job>(threads, work);
+  try {
+    for (int thread = 1; thread < threads; ++thread) std::thread([job] { job->help(); }).detach();
+  } catch (const std::exception&) {  // the system allows no more threads
   }
-  guarded(0);
-  for (auto& other : others) other.join();
-  for (const auto& fault : faults) {
-    if (fault) std::rethrow_exception(fault);
-  }
+  job->lead();
 }
 
 // The last buffer is the result.

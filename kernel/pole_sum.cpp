@@ -75,17 +75,22 @@ std::vector<double> pack_residues(const PoleSum& sum) {
   return packed;
 }
 
-void add_tile(const Lanes* factors, const double* residues, Index count, Lanes* sums,
-              Index stride) {
-  Lanes tile[kTileRows][kTileColumns] = {};
+// Only the first `width` columns are summed, since the rest are padding.
+template <int kWidth = kTileColumns>
+void add_tile(const Lanes* factors, const double* residues, Index count, Lanes* sums, Index stride,
+              Index width) {
+  if constexpr (kWidth > 1) {
+    if (width < kWidth) return add_tile<kWidth - 1>(factors, residues, count, sums, stride, width);
+  }
+  Lanes tile[kTileRows][kWidth] = {};
   for (Index q = 0; q < count; ++q) {
-    for (int j = 0; j < kTileColumns; ++j) {
+    for (int j = 0; j < kWidth; ++j) {
       const Lanes residue = all_lanes(residues[q * kTileColumns + j]);
       for (int i = 0; i < kTileRows; ++i) tile[i][j] += factors[i * kChunk + q] * residue;
     }
   }
   for (int i = 0; i < kTileRows; ++i) {
-    for (int j = 0; j < kTileColumns; ++j) sums[i * stride + j] += tile[i][j];
+    for (int j = 0; j < kWidth; ++j) sums[i * stride + j] += tile[i][j];
   }
 }
 
@@ -101,7 +106,8 @@ PoleSum::PoleSum(const Call& call, int order, double cancellation)
       PHP(entries(call[0])),
       vertices(entries(call[2])),
       positions(call[1].data<double>(), call[1].data<double>() + poles),
-      columns(round_up(complex_matrix ? size * size : size * (size + 1) / 2, kTileColumns)) {
+      used_columns(complex_matrix ? size * size : size * (size + 1) / 2),
+      columns(round_up(used_columns, kTileColumns)) {
   require(size > 0 && call[0].size() == size * size && call[2].size() == poles * size,
           "PHP, the poles and their vertices do not match");
   unit = unit_of(PHP, vertices);
@@ -201,8 +207,11 @@ void Batch::add_far_poles(int groups) {
   for (int k = 0; k < groups; ++k) x[k] = (energies_[k].re - centre_.real()) / radius_;
   Chebyshev::table().weights(x, factors_.data(), kChunk);
   const Index each = row(1, 0) * sum_.columns;
-  for (Index j = 0; j < each; j += kTileColumns) {
-    add_tile(factors_.data(), &at_nodes_[place(0, kNodes, j)], kNodes, &sums_[j], each);
+  for (Index start = 0; start < each; start += sum_.columns) {
+    for (Index j = 0; j < sum_.columns; j += kTileColumns) {
+      add_tile(factors_.data(), &at_nodes_[(start + j) * kNodes], kNodes, &sums_[start + j], each,
+               sum_.used_columns - j);
+    }
   }
 }
 
@@ -217,7 +226,8 @@ void Batch::add_poles(int groups, Index first, Index end, double origin) {
     for (Index j = 0; j < columns; j += kTileColumns) {
       const double* residues = &sum_.residues[place(first, sum_.poles, j)];
       for (Index i = 0; i < row(groups, 0); i += kTileRows) {
-        add_tile(&factors_[i * kChunk], residues, count, &sums_[i * columns + j], columns);
+        add_tile(&factors_[i * kChunk], residues, count, &sums_[i * columns + j], columns,
+                 sum_.used_columns - j);
       }
     }
   }

@@ -32,7 +32,7 @@ struct PoleSum {
   std::vector<double> positions;
   std::vector<double> reach;  // the sixth power of the distance within which a pole is near
   // The real parts of the lower triangle, then the imaginary parts below the diagonal.
-  Index columns;
+  Index used_columns, columns;   // without and with padding
   std::vector<double> residues;  // for a few columns at a time, pole by pole
 };
 
