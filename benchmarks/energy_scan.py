@@ -1,11 +1,12 @@
 """Energy scans at 8,192 energies and the search for levels, against NumPy and plain JAX.
 
-    python benchmarks/energy_scan.py [--tables warm cold ...] [--dimensions 2 4]
+    python benchmarks/energy_scan.py [--tables warm levels ...] [--dimensions 2 4]
 
 H is a random symmetric matrix with its spectrum in [-2, 2]. The peer is ``eigh`` of QHQ and a pole
 sum in NumPy, in pieces of its best length, with a batched ``eigh`` for the branches. Errors are
 against LU solves with the dense H, relative to each result's largest element, at a sample of
 energies 1e-3 or more from every pole. Each first call has a fresh process; imports are not counted.
+The slow tables take only the first two or three dimensions. ``first_scan.py`` times a new H.
 """
 
 import argparse
@@ -23,13 +24,13 @@ from common import best, describe_machine, once, peak_gigabytes, print_table
 
 from qbox_jax import (
     find_levels,
-    kernel,
     minimize_g,
     poles,
     qbox_derivatives,
     scan,
     tridiagonalize,
 )
+from qbox_jax.base import kernel
 
 DEPTHS = {2: 49, 4: 100, 8: 100, 16: 100}
 SCAN_TARGETS = {2: 20, 4: 10, 8: 6, 16: 3}
@@ -201,22 +202,6 @@ def warm_scans(dimensions: list[int]) -> Rows:
             yield name, d, DEPTHS[d], *side_by_side(*times), target, *errors
 
 
-def first_scan(size: int, ours: bool) -> tuple[float, float]:
-    """The seconds for JAX to find its devices, which only we need, and those for the rest."""
-    H = random_matrix(4, size // 4 - 1)
-    if ours:
-        return once(jax.devices)[0], once(lambda: our_scan(tridiagonalize(H, range(4)), ENERGIES))[
-            0
-        ]
-    return 0, once(lambda: in_pieces(numpy_scan, numpy_poles(H, 4), ENERGIES, 256))[0]
-
-
-def first_scans(_: list[int]) -> Rows:
-    for size in 100, 400, 1000, 2000:
-        ours, peer = (in_fresh_process(first_scan, size, x) for x in (True, False))
-        yield size, *side_by_side(sum(ours), sum(peer)), f"{1e3 * ours[0]:.0f}"
-
-
 def count_programs(in_jax: bool) -> int:
     H = random_matrix(4, 100)
     with kernel.using(None) if in_jax else contextlib.nullcontext():
@@ -286,7 +271,7 @@ def first_calls_in_jax(dimensions: list[int]) -> Rows:
 
 
 def continued_fractions(dimensions: list[int]) -> Rows:
-    for d in dimensions:
+    for d in dimensions[:3]:
         chain, _, sample, boxes = problem(d)
         blocks = np.asarray(chain.diagonal), np.asarray(chain.coupling)
         ours = functools.partial(qbox_derivatives, chain, ENERGIES, "continued_fraction")
@@ -318,11 +303,6 @@ TABLES = {
         memory,
     ),
     "warm": ("A further call", ["call", "d", "depth", *TIMES, "target", *ERRORS], warm_scans),
-    "cold": (
-        "The first scan of a dense H at d = 4, with our chain and the peer's eigh (target: 1x)",
-        ["n", *TIMES, "of ours, starting JAX, ms"],
-        first_scans,
-    ),
     "programs": (
         "Programs compiled after a first scan, for 3 more grids and 20 depths",
         ["form", "programs", "target"],

@@ -1,6 +1,6 @@
 """The first scan of a new dense H in a fresh process, at 8,192 energies, against NumPy.
 
-    python benchmarks/first_scan.py [--sizes 100 500] [--dimensions 2 4] [--repeats 3]
+    python benchmarks/first_scan.py [--sizes 100 400] [--dimensions 2 4] [--repeats 2]
 
 Our time includes the chain and the start of JAX's backend. The peer's includes its ``eigh`` of QHQ.
 No time includes ``import qbox_jax``, which loads the rest of the package and SciPy only when they
@@ -79,9 +79,9 @@ if __name__ == "__main__":
     from common import describe_machine, print_table  # it loads SciPy, so the children must not
 
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[100, 500, 2000])
-    parser.add_argument("--dimensions", type=int, nargs="+", default=[2, 4, 8, 16])
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--sizes", type=int, nargs="+", default=[100, 400, 1000, 2000])
+    parser.add_argument("--dimensions", type=int, nargs="+", default=[2, 4, 16])
+    parser.add_argument("--repeats", type=int, default=2)
     describe_machine()
     header = ["n", "d", "NumPy, ms", "qbox-jax, ms", "loading, ms", "gain", "with loading"]
     print_table([*header, "difference"], rows(**vars(parser.parse_args())))
