@@ -73,6 +73,22 @@ def group_sums(xp: ModuleType, values: Array, labels: Array) -> Array:
     return np.add.reduceat(values, np.flatnonzero(np.diff(labels, prepend=-1)), -1)[..., labels]
 
 
+def put(xp: ModuleType, matrix: Array, part: Array, row: Any, column: Any) -> Array:
+    """A copy of a small matrix with a part replaced."""
+    if xp is not np:
+        return jax.lax.dynamic_update_slice(
+            matrix, part.astype(matrix.dtype), (row + 0 * column, column + 0 * row)
+        )
+    matrix = np.array(matrix)
+    matrix[row : row + part.shape[0], column : column + part.shape[1]] = part
+    return matrix
+
+
+def bounded(xp: ModuleType, count: Any, most: int) -> int:
+    """The length of a result: ``most`` if compiled, since a shape cannot depend on a value."""
+    return max(int(count), 1) if xp is np else most
+
+
 def set_columns(xp: ModuleType, array: Array, index: Any, values: Array) -> Array:
     """The array with ``array[..., index] = values``. NumPy writes in place."""
     if xp is not np:

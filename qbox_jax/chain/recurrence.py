@@ -9,6 +9,7 @@ from ..base.arrays import Array, adjoint, epsilon, kernel, magnitude
 from ..base.blocks import dots, lengths, without
 from ..base.control import set_columns
 from ..operators.layout import Layout
+from ..operators.programs import one_program
 
 Carry = TypeVar("Carry")
 
@@ -52,6 +53,7 @@ def _advance(product: Array, current: Array, previous: Array, beta: Array) -> tu
     return product / (beta + (beta == 0)), alpha, beta
 
 
+@one_program()
 def quadrature(layout: Layout, start: Array, known: Array, needed: Any) -> tuple[Array, Array]:
     """Gauss's nodes and weights for the spectral measure of each column; shape (columns, steps)."""
     xp, real = layout.xp, np.finfo(layout.dtype).dtype
@@ -72,6 +74,7 @@ def quadrature(layout: Layout, start: Array, known: Array, needed: Any) -> tuple
     return nodes, vectors[:, 0] ** 2
 
 
+@one_program()
 def is_clear_of(
     layout: Layout, vector: Array, states: Array, energies: Array, tol: float, needed: Any
 ) -> Any:

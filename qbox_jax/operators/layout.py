@@ -48,6 +48,11 @@ class Layout:
         return self._committed or current_device()
 
     @property
+    def runs_programs(self) -> bool:
+        """Whether loops are compiled whole, since the host would wait for an accelerator."""
+        return type(self) is Layout and not self.on_host and self.device.platform != "cpu"
+
+    @property
     def device_bytes(self) -> DeviceBytes:
         return self._host_bytes if self.on_host else DeviceBytes.of(self.device)
 
@@ -68,12 +73,18 @@ class Layout:
         finally:
             self.on_host = before
 
-    def place(self, block: Array) -> Array:
+    def place(self, block: Any) -> Any:
         return block if self.on_host else jax.device_put(block, self._committed)
 
     def adopt(self, block: Array) -> Array:
         """A block of this run, which may have been made on the other side of `in_numpy`."""
         return np.asarray(block) if self.on_host else jnp.asarray(block)
+
+    def basis(self, columns: int) -> Array:
+        """Zeros, which NumPy stores by columns, so that it can work on the first few."""
+        if self.on_host:
+            return np.zeros((self.operator.size, columns), self.dtype, order="F")
+        return self.zeros(columns)
 
     def zeros(self, columns: int) -> Array:
         shape = (self.operator.size, columns)
@@ -91,6 +102,14 @@ class Layout:
         self.products += block.shape[1]
         product = self._multiply(block)
         return np.require(product, requirements="W") if writable and self.on_host else product
+
+    def multiply_padded(self, block: Array) -> Array:
+        """For a block of changing width. A compiled product is padded to one of a few widths."""
+        width = block.shape[1]
+        padded = 1 << (width - 1).bit_length() if width <= 8 else -(-width // 8) * 8
+        if padded == width or not isinstance(block, np.ndarray) or self.operator._any_width:
+            return self.multiply(block)
+        return self.multiply(np.pad(block, ((0, 0), (0, padded - width))))[:, :width]
 
     def while_loop(
         self, go_on: Callable[[State], Any], step: Callable[[State], State], state: State

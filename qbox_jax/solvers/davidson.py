@@ -5,6 +5,7 @@ lowest. A full basis restarts from the current and the previous states.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,16 +13,17 @@ import numpy as np
 from ..base.arrays import Array, adjoint, epsilon, hermitian_part, kernel
 from ..base.blocks import dots, lengths
 from ..base.sizes import DAVIDSON_BLOCKS, WIDE_BLOCK
+from ..chain import subspace
+from ..chain.iteration import Progress, iterate
 from ..chain.ritz import degeneracy, norms
+from ..chain.subspace import Subspace
 from ..operators.nearby import nearby_part
 from ..operators.problem import Problem
-from . import subspace
 from .proposal import (
     Origin,
     Proposal,
     Start,
     aim,
-    amplitudes_of,
     local_limit,
     propose_states,
     seen_on_diagonal,
@@ -34,24 +36,17 @@ _MOST_STEPS = 10_000
 
 
 class _State(NamedTuple):
-    basis: Array
+    span: Subspace
+    progress: Progress
     image: Array  # H times the basis
     block: Array  # the corrections to add next
     active: Array  # which of those are not zero
-    projection: Array
-    amplitudes: Array
-    live: Array
-    used: Any
     values: Array  # every Ritz value, with inf beyond them
     followed: Array  # places among those
     current: Array  # the coefficients of the followed states
     previous: Array
     residuals: Array
     spread: Array  # the norm of |diag H - E| |psi| when it was last measured
-    excess: Any
-    steps: Any
-    record: Any  # the excess when it last fell tenfold
-    record_step: Any
 
 
 def davidson(problem: Problem, request: Request, start: Start, patience: int) -> Proposal:
@@ -81,7 +76,55 @@ def _converge(problem: Problem, request: Request, wanted: int, patience: int) ->
     given = given if problem.start is None else problem.start.shape[1]
     width = wanted if request.by_overlap else max(wanted, given)
     capacity = _capacity(problem, width)
-    scales, tol = problem.scales, working_tol(problem, request)
+    real, blank = np.finfo(problem.dtype).dtype, xp.zeros((capacity, width), problem.dtype)
+
+    def first_state() -> _State:
+        return _State(
+            Subspace.empty(problem, capacity),
+            Progress.none(xp, real),
+            image=layout.basis(capacity),
+            block=_start(problem, request, width),
+            active=xp.ones(width, bool),
+            values=xp.zeros(capacity, real),
+            followed=xp.arange(width),
+            current=blank,
+            previous=blank,
+            residuals=xp.zeros(width, real),
+            spread=xp.full(width, np.inf, real),
+        )
+
+    label = f"davidson, {request.describe()}, {width} states, a basis of {capacity}"
+    settings = request, wanted, width, capacity, working_tol(problem, request), patience
+    long = "basis", "image", "block"
+    end = iterate(problem, label, _engine, settings, first_state(), long, capacity // width)
+    places, current = end.followed[:wanted], end.current[:, :wanted]
+    others = xp.where(xp.isin(xp.arange(capacity), places), np.inf, end.values)
+    energies, exists = end.values[places], xp.isfinite(end.values[places])
+    states, image = (
+        subspace.combine(x, end.span.used, current) for x in (end.span.basis, end.image)
+    )
+    top = xp.where(exists, energies, -np.inf).max()
+    return propose_states(
+        *(problem, request, Origin.GUESS, (energies, states, end.residuals[:wanted])),
+        *(exists, others, image),
+        covered=(-np.inf, top),
+        exhausted=exists.sum() == problem.size,
+        # At rounding, `certify` tells if that is enough.
+        excess=xp.where(_at_rounding(problem, end, wanted), 0, end.progress.excess),
+        depth=end.progress.steps - 1,
+    )
+
+
+def _engine(
+    problem: Problem,
+    request: Request,
+    wanted: int,
+    width: int,
+    capacity: int,
+    tol: float,
+    patience: int,
+) -> tuple[Callable[[_State], Any], Callable[[_State], _State]]:
+    layout, xp, scales = problem.layout, problem.layout.xp, problem.scales
     real = np.finfo(problem.dtype).dtype
     diagonal = None if problem.diagonal is None else layout.place(problem.diagonal[:, None])
     most_steps = _MOST_STEPS if problem.depth is None else problem.depth + 1
@@ -90,39 +133,32 @@ def _converge(problem: Problem, request: Request, wanted: int, patience: int) ->
         step = state.previous - state.current @ (adjoint(state.current) @ state.previous)
         step = _unit_columns(step * state.active)
         step = subspace.orthonormalise(xp, state.current, width, step, 1e-3)[0]
-        kept = xp.hstack([state.current, step])
-        basis, image = (subspace.compress(x, state.used, kept) for x in (state.basis, state.image))
+        kept, span = xp.hstack([state.current, step]), state.span
+        basis, image = (subspace.compress(x, span.used, kept) for x in (span.basis, state.image))
         kept = xp.pad(kept, ((0, 0), (0, capacity - 2 * width)))
-        return state._replace(
-            basis=basis,
-            image=image,
-            projection=hermitian_part(adjoint(kept) @ state.projection @ kept),
-            amplitudes=state.amplitudes @ kept,
-            live=norms(kept) > 0.5,
-            used=0 * state.used + subspace.extent(xp, norms(kept) > 0.5),
-            current=adjoint(kept) @ state.current,
-        )
+        projection, live = hermitian_part(adjoint(kept) @ span.projection @ kept), norms(kept) > 0.5
+        used = 0 * span.used + subspace.extent(xp, live)
+        span = Subspace(basis, projection, span.amplitudes @ kept, live, used)
+        return state._replace(span=span, image=image, current=adjoint(kept) @ state.current)
 
     def step(state: _State) -> _State:
-        block = subspace.without_dead(xp, state.block, state.active)
-        state = layout.update_if(state.used + block.shape[1] > capacity, restart, state)
-        first, floor = state.used, epsilon(real) ** 0.75
-        block, _, factor = subspace.orthonormalise(xp, state.basis, first, block, floor)
+        block = subspace.without_dead(state.block, state.active)
+        state = layout.update_if(state.span.used + block.shape[1] > capacity, restart, state)
+        first, floor = state.span.used, epsilon(real) ** 0.75
+        block, _, factor = subspace.orthonormalise(xp, state.span.basis, first, block, floor)
         new = norms(factor.T) > 0
         used = xp.maximum(first + subspace.extent(xp, new), width)
-        product = subspace.multiply(layout, block)
-        basis = subspace.write(state.basis, block, first)
+        product = layout.multiply_padded(block)
+        basis = subspace.write(state.span.basis, block, first)
         image = subspace.write(state.image, product, first)
         columns = subspace.overlaps(xp, basis, used, product)
-        projection = subspace.extended(xp, state.projection, columns, first)
-        amplitudes = subspace.put(xp, state.amplitudes, amplitudes_of(problem, block), 0, first)
-        live = subspace.put(xp, state.live[None], new[None], 0, first)[0]
+        span = state.span.extended(problem, basis, block, columns, new, used)
         del block, product
 
-        values, vectors, exists = subspace.eigenpairs(xp, projection, live)
+        values, vectors, exists = subspace.eigenpairs(xp, span.projection, span.live)
         followed = xp.arange(width)
         if request.by_overlap:
-            followed = xp.sort(xp.argsort(-norms(amplitudes @ vectors), stable=True)[:width])
+            followed = xp.sort(xp.argsort(-norms(span.amplitudes @ vectors), stable=True)[:width])
         current, energies = vectors[:, followed], values[followed]
         defects = subspace.combine(image, used, current)
         defects -= subspace.combine(basis, used, current * energies)
@@ -134,7 +170,7 @@ def _converge(problem: Problem, request: Request, wanted: int, patience: int) ->
                 xp.where(xp.isin(xp.arange(capacity), followed[:wanted]), np.inf, values)
             )
         # The size of H as these states see it. The norm may be that of a wall which they avoid.
-        nearby = abs(values[xp.minimum(live.sum() - 1, 2 * width)])
+        nearby = abs(values[xp.minimum(span.live.sum() - 1, 2 * width)])
         rounding = degeneracy(abs(energies) + xp.minimum(nearby, state.spread))
         aims = aim(energies, rounding, levels, outside, scales, tol, floor=rounding / 16)
 
@@ -156,81 +192,28 @@ def _converge(problem: Problem, request: Request, wanted: int, patience: int) ->
             xp.arange(width) < wanted
         )
         excess = ratios.max().astype(real)
-        fell = (excess < state.record / 10) | ((spread < state.spread / 10).any())
+        fell = (excess < state.progress.record / 10) | ((spread < state.spread / 10).any())
         active = residuals > aims
         block = _corrections(defects, diagonal, energies, residuals, active)
-        stuck = ~new.any()
-        return _State(
-            basis=basis,
-            image=image,
-            block=block,
-            active=active,
-            projection=projection,
-            amplitudes=amplitudes,
-            live=live,
-            used=used,
-            values=values,
-            followed=followed,
-            current=current,
-            previous=state.current,
-            residuals=residuals,
-            spread=spread,
-            excess=excess,
-            steps=state.steps + 1,
-            record=xp.where(fell, excess, state.record),
-            record_step=xp.where(fell | stuck, state.steps - patience * stuck, state.record_step),
+        progress = state.progress.noted(xp, excess, excess, fell)
+        progress = progress._replace(
+            steps=progress.steps + 1,
+            record_step=xp.where(new.any(), progress.record_step, progress.steps - patience),
         )
-
-    def at_rounding(state: _State) -> Any:
-        size = abs(state.values[state.followed]) + xp.where(
-            xp.isfinite(state.spread), state.spread, 0
-        )
-        return (state.active * state.residuals <= 1e3 * epsilon(real) * size.max())[:wanted].all()
+        pairs = values, followed, current, state.current, residuals, spread
+        return _State(span, progress, image, block, active, *pairs)
 
     def go_on(state: _State) -> Any:
-        stalled = state.steps - state.record_step > xp.where(at_rounding(state), 10, patience)
-        return (state.excess > 1) & ~stalled & (state.steps < most_steps)
+        rounding = _at_rounding(problem, state, wanted)
+        return state.progress.goes_on(xp.where(rounding, 10, patience), most_steps)
 
-    def first_state() -> _State:
-        zero, infinite = xp.asarray(0), xp.asarray(np.inf, real)
-        rows = problem.space.dimension if problem.space else 1
-        square, blank = (xp.zeros((capacity, k), problem.dtype) for k in (capacity, width))
-        return _State(
-            basis=subspace.allocate(layout, capacity),
-            image=subspace.allocate(layout, capacity),
-            block=_start(problem, request, width),
-            active=xp.ones(width, bool),
-            projection=square,
-            amplitudes=xp.zeros((rows, capacity), problem.dtype),
-            live=xp.zeros(capacity, bool),
-            used=zero,
-            values=xp.zeros(capacity, real),
-            followed=xp.arange(width),
-            current=blank,
-            previous=blank,
-            residuals=xp.zeros(width, real),
-            spread=xp.full(width, infinite),
-            excess=infinite,
-            steps=zero,
-            record=infinite,
-            record_step=zero,
-        )
+    return go_on, step
 
-    label = f"davidson, {request.describe()}, {width} states, a basis of {capacity}"
-    end = subspace.iterate(problem, label, go_on, step, first_state(), ("basis", "image", "block"))
-    places, current = end.followed[:wanted], end.current[:, :wanted]
-    others = xp.where(xp.isin(xp.arange(capacity), places), np.inf, end.values)
-    energies, exists = end.values[places], xp.isfinite(end.values[places])
-    states, image = (subspace.combine(x, end.used, current) for x in (end.basis, end.image))
-    top = xp.where(exists, energies, -np.inf).max()
-    return propose_states(
-        *(problem, request, Origin.GUESS, (energies, states, end.residuals[:wanted])),
-        *(exists, others, image),
-        covered=(-np.inf, top),
-        exhausted=exists.sum() == problem.size,
-        excess=xp.where(at_rounding(end), 0, end.excess),  # then `certify` tells if that is enough
-        depth=end.steps - 1,
-    )
+
+def _at_rounding(problem: Problem, state: _State, wanted: int) -> Any:
+    spread = problem.layout.xp.where(state.spread < np.inf, state.spread, 0)
+    size = (abs(state.values[state.followed]) + spread).max()
+    return (state.active * state.residuals <= 1e3 * epsilon(problem.dtype) * size)[:wanted].all()
 
 
 def _capacity(problem: Problem, width: int) -> int:

@@ -44,6 +44,8 @@ def lanczos(
     space = problem.space or RandomSpace(problem.size, width)
     if problem.traced:
         return _fixed_depth(problem, request, space)
+    if problem.layout.runs_programs and _kept_by_restarts(problem, request, space, True):
+        return restarted_lanczos(problem, request, start)  # a chain needs the host at every step
     found = _deepened(problem, request, space, most_states, gives_way, restarts)
     if isinstance(found, Proposal):
         return found

@@ -26,6 +26,7 @@ from ..chain.recurrence import is_clear_of, quadrature
 from ..chain.ritz import degeneracy, multiplets, norms
 from ..operators.factorisation import stored
 from ..operators.problem import Problem
+from ..operators.programs import one_program
 from .proposal import Origin, Proposal, seen_on_diagonal
 from .request import Request
 from .select import Selection, lacks_levels
@@ -260,6 +261,7 @@ def _empty_rows(states: Array, weights: Array) -> Array:
     return (density < epsilon(states.dtype) ** 0.5 / len(states)).astype(density.dtype)
 
 
+@one_program()
 def _negative_curvature(
     problem: Problem, known: Known, span: _Range, start: Array, rows: Any, needed: Any
 ) -> tuple[Any, Any, Array]:

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Array, epsilon, hermitian_part, kernel, magnitude, namespace
-from ..base.blocks import dots, gram, lengths, times
+from ..base.blocks import dots, lengths, times
 from ..base.control import searchsorted
 from ..base.minres import minres
 from ..chain import coupling
 from ..chain.ritz import Ritz, from_projection, norms
+from ..chain.subspace import amplitudes_of
 from ..operators.probe import Scales
 from ..operators.problem import Problem
 from .request import Request
@@ -156,15 +157,6 @@ def working_tol(problem: Problem, request: Request) -> float:
         return problem.tol * 1e-5  # it cannot run again, if a state sees a smaller scale
     loose = problem.space is None or request.by_overlap
     return problem.tol if loose else min(problem.tol, 1e-10)
-
-
-def amplitudes_of(problem: Problem, states: Array) -> Array:
-    """P^H states. Without a model space there are none."""
-    if problem.space is None:
-        return problem.layout.xp.zeros((1, states.shape[1]), states.dtype)
-    if isinstance(states, np.ndarray):
-        return problem.space.amplitudes(states)
-    return problem.layout.xp.asarray(gram(problem.model_vectors(), states))
 
 
 def rayleigh_ritz(matrix: Array) -> tuple[Array, Array]:

@@ -3,22 +3,28 @@
 It finds the lowest levels of H, or of a function of H that brings other levels to the bottom.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.tree_util import Partial
 
-from ..base.arrays import Array, adjoint, epsilon, kernel, magnitude
+from ..base.arrays import Array, adjoint, epsilon, kernel, magnitude, namespace
 from ..base.blocks import gram, times
+from ..base.control import bounded, put
+from ..chain import subspace
+from ..chain.iteration import Progress, iterate
 from ..chain.ritz import degeneracy, norms
+from ..chain.subspace import Subspace
+from ..operators.layout import Layout
+from ..operators.probe import Scales
 from ..operators.problem import Problem
-from . import subspace
 from .proposal import (
     Origin,
     Proposal,
     Start,
     aim,
-    amplitudes_of,
     iteration_noise,
     propose_states,
     working_tol,
@@ -39,7 +45,7 @@ class Goal(NamedTuple):
 
     Attributes:
         most: so many in all.
-        coupled: so many of those that ``counts`` accepts and that have an amplitude in P.
+        coupled: so many of those that are ``least`` or more, and that have an amplitude in P.
         beyond: the first whose priority is above this.
         relative: whether the tolerance refers to each Ritz value, and not to the width of H.
         marker: whether the last pair only marks the end of the range, and need not be accurate.
@@ -50,8 +56,8 @@ class Goal(NamedTuple):
     coupled: int
     beyond: Any
     tol: float
-    priority: Callable[[Array], Array] = lambda values: values
-    counts: Callable[[Array], Any] = lambda values: True
+    priority: Callable[[Any], Any] = operator.pos
+    least: float = -np.inf
     relative: bool = False
     marker: bool = False
     steps: int = 100_000
@@ -86,22 +92,15 @@ class Pairs(NamedTuple):
 
 
 class _State(NamedTuple):
-    basis: Array
+    span: Subspace
+    progress: Progress
     block: Array  # the next one
     last: Array  # the one before it, or zeros after a restart
     coupling: Array  # between those two
-    projection: Array
-    amplitudes: Array
-    live: Array
-    used: Any
     values: Array  # by priority, with inf beyond them
     vectors: Array
     residuals: Array
     needed: Array
-    excess: Any
-    steps: Any
-    record: Any
-    record_step: Any
 
 
 def basis_sizes(problem: Problem, most: int, width: int) -> tuple[int, int]:
@@ -120,91 +119,133 @@ def basis_sizes(problem: Problem, most: int, width: int) -> tuple[int, int]:
 def thick_restart(
     problem: Problem,
     label: str,
-    apply: Callable[[Array], Array],
+    apply: Callable[[Layout, Array], Array],
     goal: Goal,
     start: Array | Seed,
     stride: int = 1_000,
 ) -> Pairs:
-    """``stride`` is the most steps between two checks of convergence."""
-    layout, xp = problem.layout, problem.layout.xp
-    width = (start.block if isinstance(start, Seed) else start).shape[1]
+    """The Ritz pairs of ``apply(layout, block)``.
+
+    Args:
+        apply: a ``Partial`` if it can be compiled, and a plain function if it needs the host.
+        stride: the most steps between two checks of convergence.
+    """
+    xp, real = problem.layout.xp, np.finfo(problem.dtype).dtype
+    block = start.block if isinstance(start, Seed) else start
+    width = block.shape[1]
     capacity, kept = basis_sizes(problem, goal.most, width)
-    real, rank = np.finfo(problem.dtype).dtype, xp.arange(capacity)
-    eps, scales = epsilon(real), problem.scales
+
+    def first_state() -> _State:
+        span = Subspace.empty(problem, capacity)
+        if isinstance(start, Seed):
+            basis, count = subspace.write(span.basis, start.states, 0), len(start.values)
+            columns = xp.pad(xp.diag(start.values), ((0, capacity - count), (0, 0)))
+            live = xp.ones(count, bool)
+            span = span.extended(problem, basis, start.states, columns, live, span.used + count)
+        floor, blank = epsilon(real) ** 0.75, xp.zeros(capacity, real)
+        first, _, coupling = subspace.orthonormalise(xp, span.basis, span.used, block, floor)
+        pairs = blank, 0 * span.projection, blank, blank > 0
+        return _State(span, Progress.none(xp, real), first, 0 * first, coupling, *pairs)
+
+    label += f", {goal.most} states in blocks of {width}, a basis of {capacity}"
+    settings, long = (apply, goal, width, capacity, kept, stride), ("basis", "block", "last")
+    at_once = int(isinstance(apply, Partial))
+    end = iterate(problem, label, _engine, settings, first_state(), long, at_once)
+    distances = _clearance(problem, goal, end.values, end.needed)
+    rough = (distances > 0) & (end.residuals > _aims(problem.scales, goal, end.values))
+    sealed, needed = (rough * end.residuals <= _SEALED * distances).all(), end.needed & ~rough
+    some = slice(bounded(xp, needed.sum(), goal.most))
+    states = subspace.combine(end.span.basis, end.span.used, end.vectors[:, some] * needed[some])
+    exhausted = ~end.coupling.any() & (needed == xp.isfinite(end.values)).all()
+    others, last = xp.where(needed, np.inf, end.values), end.values[end.needed.sum() - 1]
+    facts = others, last, sealed, exhausted, end.progress.excess, end.progress.steps - 1
+    return Pairs(end.values[some], states, end.residuals[some], needed[some], *facts)
+
+
+def _aims(scales: Scales, goal: Goal, levels: Array) -> Array:
+    xp = namespace(levels)
+    values = xp.where(xp.isfinite(levels), levels, 0)
+    rounding = degeneracy(magnitude(values).max())
+    if goal.relative:  # close levels are told apart afterwards, by H itself
+        return goal.tol * magnitude(values) + rounding / 16
+    return aim(values, rounding, xp.sort(levels), xp.sort(levels), scales, goal.tol)
+
+
+def _clearance(problem: Problem, goal: Goal, values: Array, needed: Array) -> Array:
+    """For the marker, its distance from the range. For the other pairs, 0."""
+    xp = problem.layout.xp
+    priority, last = goal.priority(xp.where(needed, values, 0)), xp.maximum(needed.sum() - 1, 0)
+    before = priority[xp.maximum(last - (goal.relative & (needed.sum() >= goal.coupled)), 0)]
+    distance = priority[last] - xp.minimum(goal.beyond, before)
+    marker = (xp.arange(len(values)) == last) & goal.marker
+    return xp.where(marker, distance, 0).astype(values.dtype)
+
+
+def _engine(
+    problem: Problem,
+    apply: Callable[[Layout, Array], Array],
+    goal: Goal,
+    width: int,
+    capacity: int,
+    kept: int,
+    stride: int,
+) -> tuple[Callable[[_State], Any], Callable[[_State], _State]]:
+    layout, xp, eps = problem.layout, problem.layout.xp, epsilon(problem.dtype)
+    real, rank, scales = np.finfo(problem.dtype).dtype, xp.arange(capacity), problem.scales
     most_steps = goal.steps if problem.depth is None else problem.depth + 1
 
     def restart(state: _State) -> _State:
-        live = xp.isfinite(state.values) & (rank < kept)
-        return state._replace(
-            basis=subspace.compress(state.basis, state.used, state.vectors[:, :kept]),
-            last=0 * state.last,
+        span, live = state.span, xp.isfinite(state.values) & (rank < kept)
+        span = Subspace(
+            basis=subspace.compress(span.basis, span.used, state.vectors[:, :kept]),
             projection=xp.diag(xp.where(live, state.values, 0)).astype(problem.dtype),
-            amplitudes=state.amplitudes @ state.vectors * live,
+            amplitudes=span.amplitudes @ state.vectors * live,
             live=live,
-            used=0 * state.used + kept,
+            used=0 * span.used + kept,
         )
+        return state._replace(span=span, last=0 * state.last)
 
     def grow(state: _State) -> _State:
-        first, used, block = state.used, state.used + width, state.block
-        new = norms(state.coupling.T) > 0
-        residual, diagonal = _local(apply(block), block, state.last, state.coupling)
-        basis = subspace.write(state.basis, block, first)
-        size = xp.maximum(norms(xp.asarray(diagonal)).max(), norms(state.projection).max())
+        span, block, new = state.span, state.block, norms(state.coupling.T) > 0
+        first, used = span.used, span.used + width
+        residual, diagonal = _local(apply(layout, block), block, state.last, state.coupling)
+        basis = subspace.write(span.basis, block, first)
+        size = xp.maximum(norms(xp.asarray(diagonal)).max(), norms(span.projection).max())
         floor = 32 * eps * size
         following, columns, coupling = subspace.orthonormalise(xp, basis, used, residual, floor)
-        local = subspace.put(xp, 0 * columns, xp.asarray(diagonal), first, 0)
-        fresh = xp.asarray(state.last.any())
-        before = subspace.put(
-            xp, 0 * columns, adjoint(state.coupling), xp.maximum(first - width, 0), 0
-        )
+        local = put(xp, 0 * columns, xp.asarray(diagonal), first, 0)
+        before = put(xp, 0 * columns, adjoint(state.coupling), xp.maximum(first - width, 0), 0)
+        columns = columns + local + before * xp.asarray(state.last.any())
         return state._replace(
-            basis=basis,
+            span=span.extended(problem, basis, block, columns, new, used),
+            progress=state.progress._replace(steps=state.progress.steps + 1),
             block=following,
             last=block,
             coupling=coupling,
-            projection=subspace.extended(
-                xp, state.projection, columns + local + before * fresh, first
-            ),
-            amplitudes=subspace.put(xp, state.amplitudes, amplitudes_of(problem, block), 0, first),
-            live=subspace.put(xp, state.live[None], new[None], 0, first)[0],
-            used=used,
-            steps=state.steps + 1,
         )
 
-    def aims_of(levels: Array) -> Array:
-        values = xp.where(xp.isfinite(levels), levels, 0)
-        rounding = degeneracy(magnitude(values).max())
-        if goal.relative:  # close levels are told apart afterwards, by H itself
-            return goal.tol * magnitude(values) + rounding / 16
-        return aim(values, rounding, xp.sort(levels), xp.sort(levels), scales, goal.tol)
-
-    def clearance(values: Array, needed: Array) -> Array:
-        """For the marker, its distance from the range. For the other pairs, 0."""
-        priority, last = goal.priority(xp.where(needed, values, 0)), xp.maximum(needed.sum() - 1, 0)
-        before = priority[xp.maximum(last - (goal.relative & (needed.sum() >= goal.coupled)), 0)]
-        distance = priority[last] - xp.minimum(goal.beyond, before)
-        return xp.where((rank == last) & goal.marker, distance, 0).astype(real)
-
     def cycle(state: _State) -> _State:
-        state = layout.update_if(state.used + width > capacity, restart, state)
-        until = xp.minimum(state.steps + stride, most_steps)
+        state = layout.update_if(state.span.used + width > capacity, restart, state)
+        until = xp.minimum(state.progress.steps + stride, most_steps)
 
         def has_room(state: _State) -> Any:
-            return (state.used + width <= capacity) & (state.steps < until) & state.coupling.any()
+            room = state.span.used + width <= capacity
+            return room & (state.progress.steps < until) & state.coupling.any()
 
         state = layout.while_loop(has_room, grow, state)
-        values, vectors, exists = subspace.eigenpairs(xp, state.projection, state.live)
+        span, progress = state.span, state.progress
+        values, vectors, exists = subspace.eigenpairs(xp, span.projection, span.live)
         levels = xp.where(exists, values, np.inf)
-        rounding, aims = degeneracy(magnitude(values * exists).max()), aims_of(levels)
-        tail = subspace.put(
-            xp, xp.zeros((width, capacity), problem.dtype), state.coupling, 0, state.used - width
+        rounding, aims = degeneracy(magnitude(values * exists).max()), _aims(scales, goal, levels)
+        tail = put(
+            xp, xp.zeros((width, capacity), problem.dtype), state.coupling, 0, span.used - width
         )
         residuals = norms(tail @ vectors)
         ratios = residuals / xp.where(aims > 0, aims, 1)
-        counted = exists & goal.counts(values)
+        counted = exists & (values >= goal.least)
         if problem.space is not None:
             noise = iteration_noise(values, residuals, rounding, levels) + 1e4 * eps
-            counted &= (ratios > 1) | (norms(state.amplitudes @ vectors) > noise)
+            counted &= (ratios > 1) | (norms(span.amplitudes @ vectors) > noise)
 
         priority = xp.where(exists, goal.priority(values), np.inf)
         order = xp.argsort(priority, stable=True)
@@ -216,76 +257,25 @@ def thick_restart(
         )
         lacking = (needed & ~exists).any() & state.coupling.any()
         needed &= exists
-        share = xp.where(state.steps < 20 + 2 * goal.most, _SEALED, _LOOSE).astype(real)
-        aims = xp.maximum(aims[order], share * clearance(levels[order], needed))
+        share = xp.where(progress.steps < 20 + 2 * goal.most, _SEALED, _LOOSE).astype(real)
+        aims = xp.maximum(aims[order], share * _clearance(problem, goal, levels[order], needed))
         ratios = residuals[order] / xp.where(aims > 0, aims, 1)
         excess = xp.where(lacking, np.inf, (ratios * needed).max()).astype(real)
         # The digits that are still to be gained. A pair that is not yet there lacks them all.
         digits = xp.where(needed, xp.log10(xp.maximum(ratios, 1)), 20)
-        progress = digits.sum().astype(real)
-        fell = progress < state.record - 1
+        error = digits.sum().astype(real)
         return state._replace(
+            progress=progress.noted(xp, excess, error, error < progress.record - 1),
             values=levels[order],
             vectors=vectors[:, order],
             residuals=residuals[order],
             needed=needed,
-            excess=excess,
-            record=xp.where(fell, progress, state.record),
-            record_step=xp.where(fell, state.steps, state.record_step),
         )
 
     def go_on(state: _State) -> Any:
-        stalled = state.steps - state.record_step > _PATIENCE
-        return (state.excess > 1) & ~stalled & (state.steps < most_steps) & state.coupling.any()
+        return state.progress.goes_on(_PATIENCE, most_steps) & state.coupling.any()
 
-    def first_state() -> _State:
-        zero, infinite = xp.asarray(0), xp.asarray(np.inf, real)
-        basis, square = (
-            subspace.allocate(layout, capacity),
-            xp.zeros((capacity, capacity), problem.dtype),
-        )
-        amplitudes = xp.zeros(
-            (problem.space.dimension if problem.space else 1, capacity), problem.dtype
-        )
-        used, projection = zero, square
-        block = start.block if isinstance(start, Seed) else start
-        if isinstance(start, Seed):
-            used = zero + len(start.values)
-            basis = subspace.write(basis, start.states, 0)
-            projection = subspace.put(xp, square, xp.diag(start.values), 0, 0)
-            amplitudes = subspace.put(xp, amplitudes, amplitudes_of(problem, start.states), 0, 0)
-        block, _, coupling = subspace.orthonormalise(xp, basis, used, block, eps**0.75)
-        blank = xp.zeros(capacity, real)
-        return _State(
-            basis=basis,
-            block=block,
-            last=0 * block,
-            coupling=coupling,
-            projection=projection,
-            amplitudes=amplitudes,
-            live=rank < used,
-            used=used,
-            values=blank,
-            vectors=square,
-            residuals=blank,
-            needed=rank < 0,
-            excess=infinite,
-            steps=zero,
-            record=infinite,
-            record_step=zero,
-        )
-
-    label += f", {goal.most} states in blocks of {width}, a basis of {capacity}"
-    end = subspace.iterate(problem, label, go_on, cycle, first_state(), ("basis", "block", "last"))
-    distances = clearance(end.values, end.needed)
-    rough = (distances > 0) & (end.residuals > aims_of(end.values))
-    sealed, needed = (rough * end.residuals <= _SEALED * distances).all(), end.needed & ~rough
-    some = slice(goal.most if xp is not np else max(needed.sum(), 1))
-    states = subspace.combine(end.basis, end.used, end.vectors[:, some] * needed[some])
-    exhausted = ~end.coupling.any() & (needed == xp.isfinite(end.values)).all()
-    others, last = xp.where(needed, np.inf, end.values), end.values[end.needed.sum() - 1]
-    facts = others, last, sealed, exhausted, end.excess, end.steps - 1
-    return Pairs(end.values[some], states, end.residuals[some], needed[some], *facts)
+    return go_on, cycle
 
 
 @kernel()
@@ -323,7 +313,7 @@ def restarted_lanczos(
         0 if problem.space else random_width(problem, request, start, problem.operator._block_width)
     )
     most, tol = spare_levels(problem, start.levels), working_tol(problem, request)
-    goal = Goal(most, start.levels, high, tol, counts=lambda x: x >= low, marker=width > 0)
+    goal = Goal(most, start.levels, high, tol, least=low, marker=width > 0)
 
     def first_block() -> Array:
         if start.missed is None:
@@ -334,7 +324,7 @@ def restarted_lanczos(
 
     label = f"lanczos, {request.describe()}"
     found = thick_restart(
-        problem, label, layout.multiply, goal, seeds.pop() if seeds else first_block()
+        problem, label, Partial(Layout.multiply), goal, seeds.pop() if seeds else first_block()
     )
     return propose_states(
         *(problem, request, Origin.RANDOM if width else Origin.MODEL_SPACE),

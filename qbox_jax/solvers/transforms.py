@@ -3,17 +3,20 @@
 The function is 1 / (H - shift), from a factorisation, if H is stored; and else a polynomial.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jax.tree_util import Partial
 
 from ..base.arrays import Array, epsilon, kernel, magnitude
 from ..base.blocks import dots, gram, lengths
+from ..chain import subspace
 from ..chain.recurrence import spectral_bounds
 from ..operators.factorisation import Factorisation, Stored, below_spectrum, gershgorin_bounds, near
+from ..operators.layout import Layout
 from ..operators.problem import Problem
-from . import subspace
 from .proposal import Origin, Proposal, Start, propose_states, working_tol
 from .request import Request
 from .restarted import Goal, Pairs, random_width, spare_levels, thick_restart
@@ -59,22 +62,22 @@ def shift_invert(problem: Problem, request: Request, start: Start, stored: Store
         problem.memo["factors"] = _factorised(problem, request, stored.matrix)
     factors, radius, bounds = problem.memo["factors"]
 
-    def apply(block: Array, refined: bool = False) -> Array:
+    def apply(layout: Layout, block: Array, refined: bool = False) -> Array:
         layout.products += block.shape[1]
         solution = np.zeros((problem.size, block.shape[1]), problem.dtype, order="F")
         solution[rows] = factors.solve(layout.gather(block)[rows], refined)
         return layout.place(solution)
 
     upward = request.target is None and request.count is not None and not request.by_overlap
-    counts = (lambda x: x > 0) if upward else (lambda x: True)
+    least = 0.0 if upward else -np.inf
     beyond = -1 / radius if radius else -np.inf
-    goal = _goal(problem, request, start.levels, beyond, priority=lambda x: -abs(x), counts=counts)
+    goal = _goal(problem, request, start.levels, beyond, priority=lambda x: -abs(x), least=least)
     width = min(max(_WIDTH, start.width), problem.size)
     block = layout.random(width, seed=0)
-    block = block if stored.rows is None else apply(block)
+    block = block if stored.rows is None else apply(layout, block)
     pairs = thick_restart(problem, f"shift_invert, {request.describe()}", apply, goal, block, 2)
     # One more solve damps what is left of the far levels, which weigh most in the residual.
-    pairs = pairs._replace(states=apply(pairs.states, True) / pairs.values)
+    pairs = pairs._replace(states=apply(layout, pairs.states, True) / pairs.values)
     marker = factors.shift + 1 / pairs.last if pairs.last in pairs.others else np.inf
     reach = factors.shift, 1 / abs(pairs.last), bounds
     return _in_energy(problem, request, pairs, reach, width, np.array([marker], pairs.values.dtype))
@@ -116,7 +119,7 @@ def polynomial_filter(problem: Problem, request: Request, start: Start) -> Propo
             problem, *(xp.asarray(x, real) for x in (centre, radius, far))
         )
         beyond = xp.minimum(-value_at(window) if request.count is None else np.inf, -1)
-        goal = _goal(problem, request, start.levels, beyond, priority=lambda x: -x)
+        goal = _goal(problem, request, start.levels, beyond, priority=operator.neg)
         pairs = thick_restart(working, label, apply, goal, layout.random(width, seed=0), 1)
         covered = request.count is None and radius > window
         if problem.traced or pairs.last > 1 or covered or radius >= far / 2:
@@ -135,26 +138,11 @@ def polynomial_filter(problem: Problem, request: Request, start: Start) -> Propo
 
 def _filter(
     problem: Problem, centre: Array, radius: Array, far: Array
-) -> tuple[Callable[[Array], Array], Callable[[Any], Any], Callable[[Any], Any]]:
+) -> tuple[Partial, Callable[[Any], Any], Callable[[Any], Any]]:
     """The filter, its value at a distance from the centre (where it is 10), and the inverse."""
-    layout, xp = problem.layout, problem.layout.xp
+    xp = problem.layout.xp
     degree = xp.ceil(1.5 * far / radius)
     offset, slope = (far**2 + radius**2) / (far**2 - radius**2), 2 / (far**2 - radius**2)
-
-    def step(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-        count, previous, current = state
-        shifted = _shifted(layout.multiply(current), current, centre)
-        weights = xp.asarray([offset, slope, centre]) * xp.where(
-            count == 0, 1, xp.asarray([2, 2, 1], offset.dtype)
-        )
-        return (
-            count + 1,
-            current,
-            _chebyshev(layout.multiply(shifted), shifted, current, previous, weights),
-        )
-
-    def apply(block: Array) -> Array:
-        return layout.while_loop(lambda x: x[0] < degree, step, (0, 0 * block, block))[2]
 
     def value_at(distance: Any) -> Any:
         return xp.cosh(degree * xp.arccosh(xp.maximum(offset - slope * distance**2, 1)))
@@ -163,7 +151,20 @@ def _filter(
         rise = 2 * xp.sinh(xp.arccosh(xp.maximum(value, 1)) / degree / 2) ** 2
         return xp.maximum(radius**2 - rise / slope, 0) ** 0.5
 
-    return apply, value_at, distance_of
+    return Partial(_filtered, degree, xp.asarray([offset, slope, centre])), value_at, distance_of
+
+
+def _filtered(degree: Any, shape: Array, layout: Layout, block: Array) -> Array:
+    """``shape`` holds the offset, the slope and the centre."""
+
+    def step(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        count, previous, current = state
+        shifted = _shifted(layout.multiply(current), current, shape[2])
+        weights = shape * layout.xp.where(count == 0, 1, np.array([2, 2, 1], shape.dtype))
+        following = _chebyshev(layout.multiply(shifted), shifted, current, previous, weights)
+        return count + 1, current, following
+
+    return layout.while_loop(lambda x: x[0] < degree, step, (0, 0 * block, block))[2]
 
 
 @kernel(reuse=0)
