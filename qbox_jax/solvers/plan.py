@@ -6,6 +6,7 @@ next. Under jit the same hand-overs are compiled, among the solvers whose shapes
 
 import functools
 import itertools
+import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Any, NamedTuple, cast
@@ -267,10 +268,18 @@ def _persevere(problem: Problem, request: Request, solver: Solver, tol: float) -
             break
         start = following
         if path is not None:
-            suffix = f"{start.levels}.{start.width}" if solver.most_levels else start.width
-            problem = problem.with_resources(checkpoint=f"{path}.{suffix}")
+            problem = problem.with_resources(checkpoint=_later_file(path, solver, start))
             path = problem.resource("checkpoint") if start.missed is not None else path
     return certificate._replace(lead=None)
+
+
+def _later_file(path: Any, solver: Solver, start: Start) -> str:
+    """The checkpoint of a further run. Older names give the solver's usual width in place of 0."""
+    if not solver.most_levels:
+        return f"{path}.{start.width}"
+    widths = [start.width] if start.width else range(WIDEST_BLOCK)
+    names = [f"{path}.{start.levels}.{width}" for width in widths]
+    return next(filter(os.path.exists, names), names[0])
 
 
 def _following(
