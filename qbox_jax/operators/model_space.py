@@ -20,7 +20,10 @@ _ADVICE = (
 
 @jax.tree_util.register_pytree_node_class
 class ModelSpace:
-    """A checked model space. Indices become vectors only when those are asked for."""
+    """A checked model space. Indices become vectors only when those are asked for.
+
+    Traced values cannot raise an error: the vectors of a faulty model space are then NaN.
+    """
 
     def __init__(self, given: Any, size: int) -> None:
         if given is None:
@@ -71,7 +74,9 @@ class ModelSpace:
         if self.data.ndim == 2:
             return self.data.astype(dtype)
         if is_traced(self.data):
-            return (jnp.arange(self.size)[:, None] == self.data).astype(dtype)
+            ones = jnp.arange(self.size)[:, None] == self.data
+            filled = ones.any(axis=1).sum()  # too few if an index is out of range or repeated
+            return _nan_unless(filled == self.dimension, ones.astype(dtype))
         vectors = np.zeros((self.size, self.dimension), dtype)
         vectors[self.data, np.arange(self.dimension)] = 1
         return vectors
@@ -160,7 +165,8 @@ def _vectors(array: Array, size: int) -> Array:
         raise InputError(f"{count} model-space vectors of length {size} are linearly dependent")
     array = array.astype(floating(array.dtype), copy=False)
     if is_traced(array):
-        return polar(array)
+        triangle = jnp.linalg.qr(jax.lax.stop_gradient(array), mode="r")
+        return _nan_unless(_independent(triangle).all(), polar(array))
     eps = epsilon(array.dtype)
     gram = adjoint(array) @ array
     if np.abs(gram - np.eye(count)).max() <= 4 * eps:
@@ -169,11 +175,21 @@ def _vectors(array: Array, size: int) -> Array:
     if values[0] > values[-1] / 4:  # nearly orthogonal: two products replace a tall SVD
         return array @ ((axes / np.sqrt(values)) @ adjoint(axes))
     basis, triangle = np.linalg.qr(array)
-    new_part, lengths = np.abs(np.diag(triangle)), np.linalg.norm(triangle, axis=0)
-    dependent = np.flatnonzero(new_part <= 1e4 * eps * lengths)
+    dependent = np.flatnonzero(~_independent(triangle))
     if dependent.size:
         column = dependent[0]
-        cause = "zero" if lengths[column] == 0 else "a combination of the columns before it"
+        cause = "a combination of the columns before it" if array[:, column].any() else "zero"
         raise InputError(f"model-space vectors are linearly dependent: column {column} is {cause}")
     left, _, right = np.linalg.svd(triangle)
     return basis @ (left @ right)
+
+
+def _independent(triangle: Array) -> Array:
+    """From the R of a QR factorisation: whether each column adds to those before it."""
+    lengths = (abs(triangle) ** 2).sum(axis=0) ** 0.5
+    return abs(triangle.diagonal()) > 1e4 * epsilon(triangle.dtype) * lengths
+
+
+def _nan_unless(valid: Array, vectors: Array) -> Array:
+    """What would be an error for known values. As a factor, it spoils the derivatives too."""
+    return vectors * jnp.where(valid, 1, jnp.nan).astype(vectors.dtype)
