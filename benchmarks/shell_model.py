@@ -7,6 +7,7 @@ level moves by 1e-6 MeV in a step, and prints five decimals.
 """
 
 import argparse
+import compileall
 import itertools
 import json
 import os
@@ -108,6 +109,7 @@ def main() -> None:
     )
     options = parser.parse_args()
     describe_machine()
+    compileall.compile_dir(Path(qj.__file__).parent, quiet=1)  # as pip does when it installs
     header = ["nucleus", "n", "ours, s", "KSHELL, s", "gain"]
     header += ["ours, GB", "KSHELL, GB", "largest difference, MeV"]
     paths = options.kshell.resolve(), options.folder.resolve()

@@ -1,8 +1,11 @@
 """What surrounds every command: the compilation cache, warnings, errors and the exit status."""
 
+import atexit
+import gc
 import os
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +35,7 @@ class Command(click.Command):
 
         use_compilation_cache()
         try:
-            with warnings.catch_warnings():
+            with _few_collections(), warnings.catch_warnings():
                 warnings.simplefilter("always", QBoxWarning)
                 # A full disk or a damaged entry only costs a compilation.
                 warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
@@ -48,6 +51,19 @@ class Command(click.Command):
             ctx.exit(INTERRUPTED)  # click's own status for this would read as "not converged"
         if any(issubclass(category, ConvergenceWarning) for category in categories):
             ctx.exit(NOT_CONVERGED)
+
+
+@contextmanager
+def _few_collections() -> Iterator[None]:
+    """Spare the garbage collector its walks over JAX and SciPy, while importing and at exit."""
+    atexit.unregister(gc.freeze)
+    atexit.register(gc.freeze)
+    usual = gc.get_threshold()
+    gc.set_threshold(20_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def use_compilation_cache() -> None:

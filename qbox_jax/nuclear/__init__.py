@@ -1,55 +1,12 @@
-"""The nuclear shell model: interactions, levels, observables and smaller spaces."""
+"""The nuclear shell model: interactions, levels, observables and smaller spaces.
 
-from .files import Excitation, Level, load_interaction, load_levels, write_interaction
-from .fitting import Fit, fit
-from .hamiltonian import ShellHamiltonian, dimension, hamiltonian
-from .interaction import Interaction
-from .levels import Levels, levels
-from .observables import (
-    Moments,
-    SpectroscopicFactors,
-    StrengthFunction,
-    TensorOperator,
-    Transitions,
-    moments,
-    spectroscopic_factors,
-    strength_function,
-    transition_densities,
-    transitions,
-)
-from .orbits import Orbit
-from .reduction import Reduction, reduce, truncate
-from .schematic import built_in, pairing, surface_delta
+The public names are listed in ``__init__.pyi`` and are imported when first used.
+"""
 
-__all__ = [
-    "Excitation",
-    "Fit",
-    "Interaction",
-    "Level",
-    "Levels",
-    "Moments",
-    "Orbit",
-    "Reduction",
-    "ShellHamiltonian",
-    "SpectroscopicFactors",
-    "StrengthFunction",
-    "TensorOperator",
-    "Transitions",
-    "built_in",
-    "dimension",
-    "fit",
-    "hamiltonian",
-    "levels",
-    "load_interaction",
-    "load_levels",
-    "moments",
-    "pairing",
-    "reduce",
-    "spectroscopic_factors",
-    "strength_function",
-    "surface_delta",
-    "transition_densities",
-    "transitions",
-    "truncate",
-    "write_interaction",
-]
+import lazy_loader
+
+# These two cannot wait: importing their modules, which have the same names, would hide them.
+from .hamiltonian import hamiltonian as hamiltonian
+from .levels import levels as levels
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

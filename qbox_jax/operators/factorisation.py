@@ -5,10 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
-import scipy.sparse.csgraph
-import scipy.sparse.linalg
+import scipy  # it loads a submodule on first use
 
 from ..base.arrays import epsilon
 from ..base.errors import InputError, MemoryLimitError
