@@ -30,11 +30,11 @@ def minres(
     aim: Array,
     enough: Array,
     most_steps: int = 20_000,
-) -> Array:
+) -> tuple[Array, Any]:
     """Solve ``apply(X) = block``, where column k of the product depends on column k alone.
 
     A column stops when its residual reaches ``aim``; or ``enough``, if the rest seems to lie in a
-    null space. The caller must check the result.
+    null space. It returns X, which the caller must check, and the number of steps.
     """
     xp, length, eps = block.__array_namespace__(), lengths(block), epsilon(block.dtype)
 
@@ -77,4 +77,5 @@ def minres(
     first = _State(
         0, length > aim, blank, vectors, (blank, blank), zero, (one, one), (zero, zero), length
     )
-    return loop(lambda s: s.active.any() & (s.step < most_steps), step, first).solution
+    last = loop(lambda s: s.active.any() & (s.step < most_steps), step, first)
+    return last.solution, last.step

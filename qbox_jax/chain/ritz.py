@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base.arrays import Array, epsilon, magnitude, namespace
 from ..base.control import group_sums, searchsorted, while_loop
+from ..base.graded import degeneracy as degeneracy
 from .banded import banded
 from .block_chain import BlockChain, dense_matrix, live_states, positions, scales_of
 
@@ -39,11 +40,6 @@ class Ritz(NamedTuple):
 
 def norms(columns: Array) -> Array:
     return (magnitude(columns) ** 2).sum(axis=0) ** 0.5
-
-
-def degeneracy(scale: Array) -> Array:
-    """How far rounding can split a multiplet that sees elements of H of this size."""
-    return 128 * epsilon(scale.dtype) * scale
 
 
 def multiplets(energies: Array, gap: Any) -> Array:

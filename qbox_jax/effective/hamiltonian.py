@@ -86,7 +86,7 @@ def effective_hamiltonian(
     independent = smallest > epsilon(smallest.dtype) ** 0.5
     notes = () if found.traced else _notes(found, smallest, independent)
     effective, energies, rotation, weights = project(found, hermitian)
-    effective = with_tiny_couplings(effective, found, smallest, hermitian)
+    effective, products = with_tiny_couplings(effective, found, smallest, hermitian)
     if found.traced:  # no error can be raised here
         effective = jnp.where(independent & jnp.isfinite(energies).all(), effective, jnp.nan)
     shown = (
@@ -107,7 +107,7 @@ def effective_hamiltonian(
         hermitian,
         notes,
         found.solver,
-        certificate.products,
+        certificate.products + products,
         space if isinstance(space := getattr(H, "space", None), Space) else None,
     )
 

@@ -11,8 +11,9 @@ import jax
 import numpy as np
 
 from ..base.arrays import Array, epsilon, frozen, hermitian_part, is_traced, magnitude, namespace
-from ..base.blocks import gram
+from ..base.blocks import gram, without
 from ..base.control import repeat
+from ..base.graded import degeneracy
 from ..operators.model_space import ModelSpace
 from ..operators.operator import Operator
 from ..solvers.derivatives import Complement
@@ -23,29 +24,16 @@ _ROOT_STEPS = 15
 """Enough for overlaps that span a factor of 1,000."""
 
 
-def with_tiny_couplings(effective: Array, found: States, smallest: Array, hermitian: bool) -> Array:
-    """H_eff, with the elements that are lost in its error computed again."""
-    pairs, size = found.certificate.pairs, len(effective)
-    if found.operator is None or found.space is None or size == 1:
-        return effective
-    xp, values, system = namespace(pairs), frozen(effective), found.certificate.eigensystem
-    diagonal, others = values.diagonal().real, ~np.eye(size, dtype=bool)
-    error = pairs.errors.max() + epsilon(values.dtype) * magnitude(pairs.energies).max()
-    if system is None:
-        spread = xp.minimum(xp.ptp(pairs.energies) / pairs.isolation, 10)
-        error += (spread * pairs.residuals).max()
-    tiny = others & (abs(values) < epsilon(values.dtype) ** -0.4 * error)
-    needed = tiny.any()
-    if system is None:
-        # Iterating again doubles the cost, and most tiny elements are zero by a symmetry. It is
-        # done for degenerate states that have no accurate coupling, and if there is none at all.
-        alone = ~(others & (abs(values) > found.tol**-0.4 * error)).any(axis=1)
-        level = others & (abs(diagonal[:, None] - diagonal) < 1e-3 * pairs.isolation.min())
-        needed = alone.all() | (level & alone & alone[:, None]).any()
-    needed &= (smallest > 0.1) & pairs.converged.all()
-    if xp is np and not needed:
-        return effective
-
+def with_tiny_couplings(
+    effective: Array, found: States, smallest: Array, hermitian: bool
+) -> tuple[Array, Any]:
+    """H_eff, with the elements that are lost in its error computed again; and the products."""
+    if found.operator is None or found.space is None or len(effective) == 1:
+        return effective, 0
+    tiny, needed = _lost(frozen(effective), found, smallest)
+    needed &= smallest > 0.1
+    if not is_traced(needed) and not needed:
+        return effective, 0
     known = (
         found.operator,
         found.space,
@@ -54,10 +42,35 @@ def with_tiny_couplings(effective: Array, found: States, smallest: Array, hermit
         found.complement(frozen(found.operator)),
         needed,
     )
-    precise = (_compiled if is_traced(known) else _from_dressed_states)(
+    precise, products = (_compiled if is_traced(known) else _from_dressed_states)(
         *known, found.tol, hermitian
     )
-    return namespace(precise, effective).where(tiny & needed, precise, effective)
+    return namespace(precise, effective).where(tiny & needed, precise, effective), products
+
+
+def _lost(values: Array, found: States, smallest: Array) -> tuple[Array, Any]:
+    """Which elements of H_eff are near its error, and whether they are worth computing again."""
+    pairs, system = found.certificate.pairs, found.certificate.eigensystem
+    xp, eps = namespace(pairs), epsilon(values.dtype)
+    others, error = ~np.eye(len(values), dtype=bool), eps * magnitude(pairs.energies).max()
+    if system is not None:
+        # This reads no verdict, so jit compiles none unless the caller reads it.
+        own = magnitude(system.energies[:, None] - pairs.energies) <= system.rounding[:, None]
+        error += (own * system.rounding[:, None]).max() * eps / degeneracy(np.ones((), error.dtype))
+        tiny = others & (abs(values) < eps**-0.4 * error)
+        return tiny, tiny.any()
+    error += pairs.errors.max()
+    drift = (xp.minimum(xp.ptp(pairs.energies) / pairs.isolation, 10) * pairs.residuals).max()
+    tiny = others & (abs(values) < eps**-0.4 * (error + drift))
+    # Iterating again costs several times the solver's products, and most tiny elements are zero by
+    # a symmetry. It is done for degenerate states that have no accurate coupling, and if there is
+    # none at all. The error of a state reaches P only through the part of P that the states leave.
+    error += drift * xp.sqrt(abs(1 - smallest**2))
+    alone = ~(others & (abs(values) > found.tol**-0.4 * error)).any(axis=1)
+    diagonal = values.diagonal().real
+    level = others & (abs(diagonal[:, None] - diagonal) < 1e-3 * pairs.isolation.min())
+    needed = alone.all() | (level & alone & alone[:, None]).any()
+    return tiny, needed & pairs.converged.all()
 
 
 def _from_dressed_states(
@@ -69,8 +82,8 @@ def _from_dressed_states(
     needed: Any,
     tol: float,
     hermitian: bool,
-) -> Array:
-    """H_eff less its lowest level, after Newton steps on the decoupling equation H X = X P H X."""
+) -> tuple[Array, Any]:
+    """H_eff less its lowest level, by Newton's method on H X = X P H X; and the products."""
     xp, pairs = namespace(operator, space, subspace, complement), complement.pairs
     model = space.vectors(subspace.dtype)
     # If the result is not needed, the amplitudes may have no inverse.
@@ -84,22 +97,28 @@ def _from_dressed_states(
         """With its part in P exactly 1."""
         return X - model @ gram(model, X) + model
 
-    def newton(X: Array) -> Array:
+    def newton(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        X, products = state
         product = shifted(X)
         defect = (X @ gram(model, product) - product) @ pairs.amplitudes
         # The solver's states would spread their error over the tiny elements, so X replaces them.
         states = frozen(X) @ xp.where(needed, pairs.amplitudes, unit)
         states = states @ (3 * unit - gram(states, states)) / 2
         about = complement._replace(operator=frozen(operator), pairs=pairs._replace(states=states))
-        move = about.solve(needed * defect, tol, failed=0) @ frozen(inverse)
-        return pinned(X + (move - X @ gram(model, move)))
+        if complement.system is None:
+            move, spent = about.solve(needed * defect, tol, failed=0)
+        else:
+            move, spent = about.by_eigenpairs(without(needed * defect, states)), 0
+        move = move @ frozen(inverse)
+        return pinned(X + (move - X @ gram(model, move))), products + len(unit) + spent
 
     # A derivative lags one step behind, which only an iterative solver's error makes felt.
     steps = _NEWTON_STEPS + (xp is not np and complement.system is None)
-    X = repeat(xp, steps, newton, pinned(subspace @ inverse))
+    X, products = repeat(xp, steps, newton, (pinned(subspace @ inverse), len(unit)))
     overlaps, elements = xp.asarray(gram(X, X)), xp.asarray(gram(X, shifted(X)))
     root = _inverse_root(overlaps)
-    return hermitian_part(root @ elements @ root) if hermitian else root @ root @ elements
+    precise = hermitian_part(root @ elements @ root) if hermitian else root @ root @ elements
+    return precise, products
 
 
 # Reverse mode repeats the steps, so that H_eff keeps no vectors for a case that is rare.

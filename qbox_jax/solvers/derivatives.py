@@ -22,11 +22,11 @@ from ..base.arrays import (
     namespace,
 )
 from ..base.blocks import gram, lengths, times, without
-from ..base.control import group_sums, while_loop
+from ..base.control import while_loop
 from ..base.linalg import hermitian_solve
 from ..base.minres import minres
 from ..chain.block_chain import BlockChain, dense_matrix
-from ..chain.ritz import multiplets, norms, of_chain
+from ..chain.ritz import degeneracy, multiplets, norms, of_chain
 from ..operators.convert import as_operator
 from ..operators.operator import Operator
 from .certify import Eigenstates, Verdict
@@ -46,60 +46,78 @@ class Complement(NamedTuple):
     system: Eigensystem | None
     diagonal: Array | None
 
-    def solve(self, block: Array, tol: float, failed: float) -> Array:
-        """X, as a linear function of B that JAX can differentiate and transpose.
+    def solve(self, block: Array, tol: float, failed: float) -> tuple[Array, Any]:
+        """X, as a linear function of B that JAX can transpose, and the products that it took.
 
         A column is set to ``failed`` if it fails the check of its residual: because the iteration
         did, or because B excites a degenerate level that is not among the states.
         """
 
-        def solve(_: Any, x: Array) -> Array:
-            solution, right = self._checked(x, tol)
-            return namespace(solution).where(right, solution, failed)
+        def solve(_: Any, x: Array) -> tuple[Array, Any]:
+            eps = epsilon(x.dtype)
+            # What lies within the states is left out, but its rounding error is not.
+            limits = 1e3 * eps * lengths(x), max(min(100 * tol, 1e-3), 10 * eps**0.5)
+            outside = without(x, self.pairs.states)
+            if self.system is None:
+                solution, right, steps = self._iterated(outside, tol, *limits)
+            else:
+                solution, steps = self.by_eigenpairs(outside), 0
+                right = self._is_right(solution, outside, *limits)
+            return namespace(solution).where(right, solution, failed), (steps + 1) * x.shape[1]
+
+        def transposed(_: Any, x: Array) -> tuple[Array, Any]:
+            solution, products = solve(None, x.conj())
+            return solution.conj(), products
 
         if not is_traced(self, block):
             return solve(None, block)
-        return custom_linear_solve(
-            lambda x: x, block, solve, lambda f, x: solve(f, x.conj()).conj()
-        )
+        return custom_linear_solve(lambda x: x, block, solve, transposed, has_aux=True)
 
-    def _checked(self, block: Array, tol: float) -> tuple[Array, Array]:
-        xp, eps = block.__array_namespace__(), epsilon(block.dtype)
-        states, energies = self.pairs.states, self.pairs.energies
-        outside = without(block, states)
-        # What lies within the states is left out, but its rounding error is not.
-        rounding, accuracy = 1e3 * eps * lengths(block), max(min(100 * tol, 1e-3), 10 * eps**0.5)
+    def by_eigenpairs(self, outside: Array) -> Array:
+        """X for a B that is orthogonal to the states, unchecked. It needs ``system``."""
+        vectors, inverse, _ = self._poles()
+        return without(vectors @ (inverse * (adjoint(vectors) @ outside)), self.pairs.states)
 
-        def apply(x: Array) -> Array:
-            return without(xp.asarray(self.operator @ x) - x * energies, states)
-
-        if self.system is None:
-            weights: Any = 1
-            if self.diagonal is not None:
-                heights = magnitude(self.diagonal[:, None] - energies) + self.pairs.isolation
-                weights = (heights.min(axis=0) / heights) ** 0.5
-            source = weights * outside
-            aim = rounding / 100 + max(min(tol, 1e-5), 10 * eps) * lengths(source)
-            enough = rounding + accuracy * lengths(source)
-
-            def scaled(x: Array) -> Array:
-                return weights * apply(without(weights * x, states))
-
-            loop = functools.partial(while_loop, namespace(self, block))
-            solution = minres(loop, scaled, source, aim, enough)
-            return without(weights * solution, states), lengths(scaled(solution) - source) <= enough
-
+    def _poles(self) -> tuple[Array, Array, Array]:
+        """All eigenvectors; 1 / gap for those outside the states; and which have no gap."""
+        assert self.system is not None
         levels, vectors, blurred = self.system
-        gaps = levels[:, None] - energies
-        others = (norms(adjoint(states) @ vectors) < 0.99)[:, None]
+        gaps = levels[:, None] - self.pairs.energies
+        others = (norms(adjoint(self.pairs.states) @ vectors) < 0.99)[:, None]
         apart = others & (magnitude(gaps) > blurred[:, None])
-        inverse = apart / xp.where(apart, gaps, 1)
-        solution = without(vectors @ (inverse * (adjoint(vectors) @ outside)), states)
-        # Here the residual can be weighed by what it does to the solution.
-        residual = adjoint(vectors) @ (apply(solution) - outside)
+        return vectors, apart / namespace(apart).where(apart, gaps, 1), others & ~apart
+
+    def _apply(self, x: Array) -> Array:
+        product = x.__array_namespace__().asarray(self.operator @ x)
+        return without(product - x * self.pairs.energies, self.pairs.states)
+
+    def _is_right(self, solution: Array, outside: Array, rounding: Array, accuracy: float) -> Array:
+        """The eigenpairs tell what the residual does to the solution."""
+        vectors, inverse, degenerate = self._poles()
+        residual = adjoint(vectors) @ (self._apply(solution) - outside)
         error = norms(inverse * residual) - rounding * abs(inverse).max(axis=0)
-        excited = norms(residual * (others & ~apart)) > rounding + accuracy * lengths(outside)
-        return solution, (error <= eps**0.3 * lengths(solution)) & ~excited
+        excited = norms(residual * degenerate) > rounding + accuracy * lengths(outside)
+        return (error <= epsilon(solution.dtype) ** 0.3 * lengths(solution)) & ~excited
+
+    def _iterated(
+        self, outside: Array, tol: float, rounding: Array, accuracy: float
+    ) -> tuple[Array, Array, Any]:
+        pairs = self.pairs
+        weights: Any = 1
+        if self.diagonal is not None:
+            heights = magnitude(self.diagonal[:, None] - pairs.energies) + pairs.isolation
+            weights = (heights.min(axis=0) / heights) ** 0.5
+        source = weights * outside
+        aim = rounding / 100 + max(min(tol, 1e-5), 10 * epsilon(source.dtype)) * lengths(source)
+        enough = rounding + accuracy * lengths(source)
+
+        def scaled(x: Array) -> Array:
+            return weights * self._apply(without(weights * x, pairs.states))
+
+        loop = functools.partial(while_loop, namespace(self, outside))
+        solution, steps = minres(loop, scaled, source, aim, enough)
+        right = lengths(scaled(solution) - source) <= enough
+        return without(weights * solution, pairs.states), right, steps
 
 
 def invariant_subspace(
@@ -151,7 +169,7 @@ def _attach_jvp(tol: float, primals: Any, tangents: Any) -> tuple[Any, Any]:
         outside = without(x, states)
         return without(operator @ outside - outside @ matrix, states)
 
-    moved = hermitian_solve(apply, source, lambda x: complement.solve(x, tol, jnp.nan))
+    moved = hermitian_solve(apply, source, lambda x: complement.solve(x, tol, jnp.nan)[0])
     return (states, matrix), (without(moved, states), hermitian_part(inside))
 
 
@@ -159,16 +177,31 @@ def diagonalise(matrix: Array, pairs: Eigenstates) -> tuple[Array, Array]:
     """The eigenvalues and eigenvectors of M, which is diagonal where it is evaluated."""
     values = jnp.diagonal(frozen(matrix)).real
     labels = multiplets(values, pairs.rounding)
-    # Second derivatives divide by the gaps within a multiplet, so they see it opened a little:
-    # enough for differences to rise above rounding, and by the same amount up as down.
-    place = jnp.arange(len(labels), dtype=values.dtype)
-    place -= group_sums(jnp, place, labels) / group_sums(jnp, 1 + 0 * place, labels)
-    room = group_sums(jnp, pairs.isolation, labels) / group_sums(jnp, 1 + 0 * place, labels)
-    step = 8 * jnp.sqrt(epsilon(values.dtype) * room * jnp.maximum(room, abs(values)))
-    opening = place * jnp.minimum(step, room / (4 * len(labels)))
-    energies = _eigenvalues(matrix, jnp.nan_to_num(opening))
+    energies = _eigenvalues(matrix, _opening(values, pairs))
     rotation = _eigh(matrix, labels[:, None] != labels)[1]
     return jnp.where(jnp.isnan(pairs.energies), jnp.nan, energies), rotation
+
+
+def _opening(values: Array, pairs: Eigenstates) -> Array:
+    """How far second derivatives see each level moved, to open the clusters of very close ones.
+
+    They divide a difference of slopes by the gap, so that difference must rise above rounding.
+    A cluster opens by as much up as down, which a symmetric function hardly feels.
+    """
+    eps = epsilon(values.dtype)
+    sizes = pairs.rounding / degeneracy(jnp.ones_like(values))  # of H, as each level sees it
+    labels = multiplets(values, jnp.maximum(pairs.rounding, eps ** (2 / 3) * sizes))
+    same = labels[:, None] == labels
+
+    def mean(x: Array) -> Array:
+        return jnp.where(same, x, 0).sum(axis=1) / same.sum(axis=1).astype(values.dtype)
+
+    # The isolation of a level may be its distance to another of the same cluster.
+    nearest = jnp.where(same, sizes, abs(values[:, None] - values)).min(axis=1)
+    room = mean(jnp.maximum(pairs.isolation, nearest))
+    step = 8 * jnp.sqrt(eps * room * jnp.maximum(room, abs(values)))
+    place = jnp.arange(len(values), dtype=values.dtype)
+    return jnp.nan_to_num((place - mean(place)) * jnp.minimum(step, room / (4 * len(values))))
 
 
 @jax.custom_jvp

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Array, adjoint, epsilon, kernel, magnitude, namespace
-from ..base.blocks import combination, dots, gram, times
+from ..base.blocks import combination, dots, gram, times, without
 from ..base.control import group_sums, searchsorted
 from ..base.sizes import FACTOR_ENTRIES, SEARCH_STEPS
 from ..chain.coupling import generic_combination, model_reach
@@ -344,12 +344,58 @@ def _by_weights(
     else:
         at_risk, wider = best & _may_hide_partners(problem), 0
     pure: Any = True
+    if xp is np and at_risk and proposal.origin is not Origin.RANDOM:
+        at_risk = not _is_pure_by_solving(problem, known)
     if xp is not np or at_risk:
         mixing = generic_combination(len(chosen), layout.dtype)[:, None]
         rest = times(problem.model_vectors(), mixing)
         pure = is_clear_of(layout, rest, known.states, known.energies, problem.tol, at_risk)
     lead = Lead(width=0 if pure else wider) if xp is np and finished else None
     return Finding(False, best & pure, lead=lead)
+
+
+def _is_pure_by_solving(problem: Problem, known: Known) -> bool:
+    """As `is_clear_of`, in far fewer products if the diagonal dominates. False is no answer.
+
+    The residual of (H - E) x = P psi, outside the known states, bounds the part of P psi in any
+    other level at E. Only a state in rows of P whose energy another row shares can have one.
+    """
+    from scipy.sparse.linalg import LinearOperator, gmres  # slow to load
+
+    assert problem.space is not None
+    layout, diagonal, rows = problem.layout, problem.diagonal, problem.space.data
+    if diagonal is None or rows.ndim == 2 or not layout.on_host:
+        return False
+    states, rest = np.asarray(known.states), np.delete(diagonal, rows)
+    slack = degeneracy(abs(diagonal[rows]).max())
+    least = 10 * problem.tol + 1e4 * epsilon(rest.dtype)
+    shared = rows[[(abs(rest - x) <= slack).any() for x in diagonal[rows]]]
+
+    def is_pure(k: int) -> bool:
+        # The state may hold this much of its nearest neighbour anyway.
+        limit = np.clip(known.residuals[k] / known.isolation[k], least, 100 * least)
+        gaps = diagonal[:, None] - known.energies[k]
+        gaps = np.copysign(np.maximum(abs(gaps), known.isolation[k]), gaps)
+        source = np.zeros_like(states[:, :1])
+        source[rows, 0] = states[rows, k]
+        source = without(source, states)[:, 0]
+
+        def shifted(y: Array) -> Array:
+            x = without(y.reshape(-1, 1) / gaps, states)
+            return without(layout.multiply(x) - x * known.energies[k], states)
+
+        system = LinearOperator((problem.size,) * 2, shifted, dtype=states.dtype)
+        y, failed = gmres(system, source, rtol=0, atol=0.8 * limit, restart=30, maxiter=1)
+        # A level that is off by a margin could be solved for, but only with a huge x.
+        return not failed and known.margins[k] * np.linalg.norm(y / gaps[:, 0]) <= 0.2 * limit
+
+    exposed = np.flatnonzero(norms(states[shared]) ** 2 > 0.1 / len(rows))
+    return _diagonal_dominates(problem) and all(map(is_pure, exposed))
+
+
+def _diagonal_dominates(problem: Problem) -> Any:
+    assert problem.diagonal is not None
+    return problem.diagonal.std() >= 0.7 * problem.scales.width
 
 
 def _may_hide_partners(problem: Problem) -> Any:
@@ -366,4 +412,4 @@ def _may_hide_partners(problem: Problem) -> Any:
     alike = searchsorted(xp, own, diagonal + slack, "right") > searchsorted(
         xp, own, diagonal - slack
     )
-    return (alike.sum() > len(rows)) | (diagonal.std() < 0.7 * problem.scales.width)
+    return (alike.sum() > len(rows)) | ~_diagonal_dominates(problem)

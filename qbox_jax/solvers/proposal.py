@@ -132,7 +132,7 @@ def propose_states(
         def apply(x: Array) -> Array:
             return layout.multiply(x) - x * shifts
 
-        return minres(layout.while_loop, apply, source, never, never, _RESOLVENT_STEPS)
+        return minres(layout.while_loop, apply, source, never, never, _RESOLVENT_STEPS)[0]
 
     expand = functools.partial(times, states)
     test = coupling.by_vectors(problem, expand, resolvent) if problem.space else coupling.all_remote

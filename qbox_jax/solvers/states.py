@@ -1,5 +1,6 @@
 """From the arguments of `solve` and `effective_hamiltonian` to differentiable states."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
@@ -9,7 +10,7 @@ from ..base.arrays import Array, frozen, is_traced, one_of, positive, whole_numb
 from ..base.errors import InputError
 from ..chain.block_chain import BlockChain, split_tangent
 from ..chain.run import LanczosRun
-from ..operators.convert import as_operator
+from ..operators.convert import MatrixOperator, as_operator
 from ..operators.model_space import ModelSpace, RandomSpace
 from ..operators.operator import Operator
 from ..operators.problem import Problem
@@ -18,6 +19,9 @@ from .certify import Certificate, Verdict
 from .derivatives import Complement, chain_eigensystem, chain_operator, invariant_subspace
 from .plan import SOLVERS, chain_eigenstates, eigenstates
 from .request import Request
+
+_STORED_ROWS = 256
+"""Up to which a traced H is made a matrix first."""
 
 
 class States(NamedTuple):
@@ -85,6 +89,11 @@ def find_states(
         depends_on=(depends_on, diagonal, start),
     ).with_hints(diagonal, start)
     request = ask(problem.space.dimension if problem.space else 0)
+    smooth = as_operator(H) if is_traced(H) else problem.operator
+    if problem.traced and is_traced(H) and problem.size <= _STORED_ROWS:
+        # Each place that multiplies by H is compiled anew, and most quickly for a matrix.
+        smooth = _as_matrix(smooth, problem.dtype)
+        problem = dataclasses.replace(problem, operator=frozen(smooth))
     solver, certificate = eigenstates(problem, request, solver)
     pairs, operator, space = certificate.pairs, problem.operator, problem.space
     found = States(
@@ -111,11 +120,16 @@ def find_states(
             found = found._replace(amplitudes=np.asarray(random.amplitudes(pairs.states)))
         return found
     found = found._replace(
-        operator=as_operator(H) if is_traced(H) else operator,
+        operator=smooth,
         space=ModelSpace(model_space, problem.size) if is_traced(model_space) else space,
     )
-    space = found.space or random
-    return _differentiable(found, cast(Operator, found.operator), space)
+    return _differentiable(found, smooth, found.space or random)
+
+
+def _as_matrix(operator: Operator, dtype: np.dtype) -> Operator:
+    if isinstance(operator, MatrixOperator):
+        return operator
+    return as_operator(operator @ np.eye(operator.size, dtype=dtype), hermitian=False)
 
 
 def _of_chain(given: BlockChain, request: Request, tol: float) -> States:

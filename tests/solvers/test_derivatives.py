@@ -92,3 +92,19 @@ def test_an_unconverged_level_has_no_slope():
 
     with pytest.warns(qj.ConvergenceWarning):
         assert np.isnan(jax.grad(level)(0.0))
+
+
+@pytest.mark.parametrize("splitting", [3e-13, 1e-11, 1e-9, 1e-6])
+def test_susceptibility_of_a_doublet_that_is_barely_split(splitting):
+    H = np.diag([-10.0, -10, 5, 5]) + splitting * np.diag([0.0, 1, 0, 0])
+    moment = np.kron(np.eye(2), [[0.0, 1], [1, 0]])
+
+    def levels(B):
+        return qj.solve(H + B * moment, [0, 1], lowest=2).energies
+
+    def free_energy(B):
+        return -20 * jax.nn.logsumexp(-levels(B) / 20)
+
+    assert_allclose(curvature(free_energy), -1 / 20, rtol=1e-5)
+    if splitting >= 1e-9:  # each level keeps its own curvature
+        assert_allclose(curvature(lambda B: levels(B)[0]), -2 / splitting, rtol=1e-5)

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.sparse.linalg
 from matrices import line, line_levels, with_levels
 from numpy.testing import assert_allclose
 
@@ -87,3 +88,29 @@ def test_a_cluster_is_told_apart():
     spectrum = qj.solve(with_levels(levels), lowest=3)
     assert spectrum.converged.all()
     assert_allclose(np.diff(spectrum.energies), 1e-11, rtol=1e-2)
+
+
+def counted_heff(matrix, rows, **options):
+    count = []
+
+    def product(block):
+        count.append(block.size // matrix.shape[0])
+        return matrix @ block
+
+    H = scipy.sparse.linalg.LinearOperator(matrix.shape, product, matmat=product, dtype=float)
+    result = qj.effective_hamiltonian(H, rows, diagonal=matrix.diagonal(), **options)
+    assert result.converged and result.products == sum(count)
+    return result
+
+
+@pytest.mark.parametrize("solver", ["dense", "davidson"])
+def test_the_products_for_tiny_couplings_are_counted(solver):
+    H = scipy.sparse.block_diag([line(np.r_[0, np.full(15, 20.0), 0]), line(50 + np.arange(99.0))])
+    assert 1e-21 < -counted_heff(H.tocsr(), [0, 16], solver=solver).matrix[0, 1] < 1e-19
+
+
+def test_transmons_whose_bare_levels_coincide_take_few_products():
+    frequencies = [4.68, 6.62, 4.89, 6.72, 4.67, 6.68, 4.79, 6.6, 4.87]
+    couplings = {(i, i + 1): 0.07 for i in range(8)} | {(i, i + 2): 0.003 for i in range(0, 7, 2)}
+    H = qj.models.transmons(frequencies, -0.22, couplings, qubits=[0, 2, 4])
+    assert counted_heff(H.to_sparse(), H.model_space, tol=1e-9).products <= 20 * 8
