@@ -106,7 +106,7 @@ def _from_dressed_states(
         states = states @ (3 * unit - gram(states, states)) / 2
         about = complement._replace(operator=frozen(operator), pairs=pairs._replace(states=states))
         if complement.system is None:
-            move, spent = about.solve(needed * defect, tol, failed=0)
+            move, spent = about.solve(needed * defect, tol, optional=True)
         else:
             move, spent = about.by_eigenpairs(without(needed * defect, states)), 0
         move = move @ frozen(inverse)

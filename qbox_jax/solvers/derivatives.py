@@ -46,11 +46,12 @@ class Complement(NamedTuple):
     system: Eigensystem | None
     diagonal: Array | None
 
-    def solve(self, block: Array, tol: float, failed: float) -> tuple[Array, Any]:
+    def solve(self, block: Array, tol: float, *, optional: bool = False) -> tuple[Array, Any]:
         """X, as a linear function of B that JAX can transpose, and the products that it took.
 
-        A column is set to ``failed`` if it fails the check of its residual: because the iteration
-        did, or because B excites a degenerate level that is not among the states.
+        A column is NaN if it fails the check of its residual: because the iteration did, or because
+        B excites a degenerate level that is not among the states. If X is ``optional`` such a
+        column is zero, and the iteration gives up as soon as the equation looks singular.
         """
 
         def solve(_: Any, x: Array) -> tuple[Array, Any]:
@@ -59,11 +60,12 @@ class Complement(NamedTuple):
             limits = 1e3 * eps * lengths(x), max(min(100 * tol, 1e-3), 10 * eps**0.5)
             outside = without(x, self.pairs.states)
             if self.system is None:
-                solution, right, steps = self._iterated(outside, tol, *limits)
+                solution, right, steps = self._iterated(outside, tol, optional, *limits)
             else:
                 solution, steps = self.by_eigenpairs(outside), 0
                 right = self._is_right(solution, outside, *limits)
-            return namespace(solution).where(right, solution, failed), (steps + 1) * x.shape[1]
+            solution = namespace(solution).where(right, solution, 0 if optional else jnp.nan)
+            return solution, (steps + 1) * x.shape[1]
 
         def transposed(_: Any, x: Array) -> tuple[Array, Any]:
             solution, products = solve(None, x.conj())
@@ -100,7 +102,7 @@ class Complement(NamedTuple):
         return (error <= epsilon(solution.dtype) ** 0.3 * lengths(solution)) & ~excited
 
     def _iterated(
-        self, outside: Array, tol: float, rounding: Array, accuracy: float
+        self, outside: Array, tol: float, optional: bool, rounding: Array, accuracy: float
     ) -> tuple[Array, Array, Any]:
         pairs = self.pairs
         weights: Any = 1
@@ -115,7 +117,7 @@ class Complement(NamedTuple):
             return weights * self._apply(without(weights * x, pairs.states))
 
         loop = functools.partial(while_loop, namespace(self, outside))
-        solution, steps = minres(loop, scaled, source, aim, enough)
+        solution, steps = minres(loop, scaled, source, aim, enough + (jnp.inf if optional else 0))
         right = lengths(scaled(solution) - source) <= enough
         return without(weights * solution, pairs.states), right, steps
 
@@ -169,7 +171,7 @@ def _attach_jvp(tol: float, primals: Any, tangents: Any) -> tuple[Any, Any]:
         outside = without(x, states)
         return without(operator @ outside - outside @ matrix, states)
 
-    moved = hermitian_solve(apply, source, lambda x: complement.solve(x, tol, jnp.nan)[0])
+    moved = hermitian_solve(apply, source, lambda x: complement.solve(x, tol)[0])
     return (states, matrix), (without(moved, states), hermitian_part(inside))
 
 

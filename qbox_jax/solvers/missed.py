@@ -374,7 +374,8 @@ def _is_pure_by_solving(problem: Problem, known: Known) -> bool:
     def is_pure(k: int) -> bool:
         # The state may hold this much of its nearest neighbour anyway.
         limit = np.clip(known.residuals[k] / known.isolation[k], least, 100 * least)
-        gaps = diagonal[:, None] - known.energies[k]
+        # Nearby rows are dressed alike, so their bare gaps are the best guess.
+        gaps = diagonal[:, None] - np.average(diagonal[rows], weights=abs(states[rows, k]) ** 2)
         gaps = np.copysign(np.maximum(abs(gaps), known.isolation[k]), gaps)
         source = np.zeros_like(states[:, :1])
         source[rows, 0] = states[rows, k]

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 from matrices import line, line_levels, with_levels
@@ -99,7 +100,8 @@ def counted_heff(matrix, rows, **options):
 
     H = scipy.sparse.linalg.LinearOperator(matrix.shape, product, matmat=product, dtype=float)
     result = qj.effective_hamiltonian(H, rows, diagonal=matrix.diagonal(), **options)
-    assert result.converged and result.products == sum(count)
+    assert result.converged
+    assert result.products == sum(count)
     return result
 
 
@@ -114,3 +116,13 @@ def test_transmons_whose_bare_levels_coincide_take_few_products():
     couplings = {(i, i + 1): 0.07 for i in range(8)} | {(i, i + 2): 0.003 for i in range(0, 7, 2)}
     H = qj.models.transmons(frequencies, -0.22, couplings, qubits=[0, 2, 4])
     assert counted_heff(H.to_sparse(), H.model_space, tol=1e-9).products <= 20 * 8
+
+
+def test_a_coupling_that_vanishes_in_a_larger_multiplet_is_given_up():
+    """Four equal chains, of which P touches two: the equation for P + omega is singular."""
+    chain = line(np.r_[0, 3 + np.arange(299) / 100])
+    turn = scipy.sparse.kron(scipy.linalg.hadamard(4) / 2, scipy.sparse.eye_array(300))
+    H = (turn @ scipy.sparse.block_diag([chain] * 4) @ turn).tocsr()
+    result = qj.effective_hamiltonian(H, turn.toarray()[:, [0, 300]])
+    assert_allclose(result.matrix, line_levels(chain, 0, 1)[0] * np.eye(2), atol=1e-12)
+    assert result.products < 2000
