@@ -1,14 +1,16 @@
 """A seeded search for wrong values that are not flagged.
 
-    python benchmarks/campaign.py [COUNT [FIRST]]
+    python benchmarks/campaign.py [COUNT [FIRST]] [--only {synthetic,physical}] [--processes N]
 
-Each seed is one problem of `campaign_problems`, one question and one way to ask it. A result is
+Each seed is one problem of `campaign_problems`, one question and one way to ask it. For every ten
+there is also a large physical system, from `campaign_physical`, with seeds of its own. A result is
 *flagged* if it says that it has not converged, is NaN, or raises an `InputError`. Any other must be
 right: a level to 1e-4 of the distance to the next, and a coupling or a derivative to 1e-4 of
 itself. Beside that, each may err by as much as rounding the input changes it. The package's own
 tolerance plays no part.
 """
 
+import argparse
 import collections
 import functools
 import multiprocessing
@@ -18,17 +20,18 @@ import time
 import warnings
 from typing import Any, NamedTuple
 
+import campaign_physical as physical
 import campaign_problems as problems
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse.linalg
+from campaign_physical import ACCURACY, EPS
 from common import print_table
 from jax.experimental import sparse
 
 import qbox_jax as qj
 
-ACCURACY, EPS = 1e-4, np.finfo(float).eps
 LOWEST, LARGE, ENTRIES = 3, 1_280, 24_000
 """The levels asked for; the rows of a large H, which is beyond the dense solver's; its entries."""
 QUESTIONS = ("levels", "coupled levels", "coupling", "slope", "curvature", "coupling's slope")
@@ -250,38 +253,61 @@ def compiled_grid(question: str, H: Any, rows: Any) -> tuple[Any, Any]:
     return ask(question, "auto", H, rows)
 
 
-def run(seed: int) -> tuple[Case, str, str, float]:
-    case, start = case_of(seed), time.perf_counter()
-    return case, *judge(case), time.perf_counter() - start
+def run(case: Case | physical.Case) -> tuple[Case | physical.Case, str, str, float]:
+    start = time.perf_counter()
+    verdict = judge(case) if isinstance(case, Case) else physical.judge(case)
+    return case, *verdict, time.perf_counter() - start
 
 
-def main(count: int = 10_500, first: int = 0) -> None:
-    """A few seeds in a hundred are ill-posed, so the default count poses over 10,000 problems."""
+def groups(case: Case | physical.Case) -> list[str]:
+    """The rows of the table in which a case counts."""
+    way = "jit" if case.jit else "eager"
+    if isinstance(case, Case):
+        kinds, large = [f"synthetic: {case.family}"], case.form != "small"
+    else:
+        kinds, large = [f"physical: {case.family}"], True
+        kinds += [f"physical, {way}", f"physical, {case.form}", f"physical, start {case.start}"]
+        kinds += ["physical, over 4,096 rows"] * case.large
+    solver = "auto" if case.solver == "auto" else "named solver"
+    return ["all", f"large, {solver}, {way}" if large else "small", *kinds]
+
+
+def cases(count: int, first: int, only: str | None) -> list[Case | physical.Case]:
+    """With ``only``, the count and the first seed are those of that kind."""
+    if only is not None:
+        return [
+            *map(physical.case_of if only == "physical" else case_of, range(first, first + count))
+        ]
+    tenth = (first + count) // 10 - first // 10
+    return cases(tenth, first // 10, "physical") + cases(count, first, "synthetic")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    # A few seeds in a hundred are ill-posed, so the default poses over 10,000 problems.
+    parser.add_argument("count", type=int, nargs="?", default=10_500)
+    parser.add_argument("first", type=int, nargs="?", default=0)
+    parser.add_argument("--only", choices=["synthetic", "physical"])
+    parser.add_argument("--processes", type=int)
+    options = parser.parse_args()
     tallies: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    seeds = range(first, first + count)
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        for case, verdict, figures, seconds in pool.imap_unordered(run, seeds, 4):
+    # A process keeps every program that it has compiled, so it is replaced now and then.
+    with multiprocessing.get_context("spawn").Pool(options.processes, maxtasksperchild=500) as pool:
+        chosen = cases(options.count, options.first, options.only)
+        for case, verdict, figures, seconds in pool.imap_unordered(run, chosen):
             if verdict in ("WRONG", "flagged"):
                 print(verdict, *case, f"{seconds:.1f} s", *figures.split(), flush=True)
-            way = "jit" if case.jit else "eager"
-            for group in ("all", case.family, f"{case.form}, {way}", f"solver {case.solver}"):
+            for group in groups(case):
                 tallies[group][verdict] += 1
     rows = []
     for group, tally in sorted(tallies.items()):
         posed = tally.total() - tally["ill-posed"]
-        rows.append(
-            [
-                group,
-                posed,
-                tally["WRONG"],
-                tally["flagged"],
-                f"{tally['flagged'] / max(posed, 1):.1%}",
-            ]
-        )
+        share = f"{tally['flagged'] / max(posed, 1):.1%}"
+        rows.append([group, posed, tally["WRONG"], tally["flagged"], share])
     print_table(["", "problems", "wrong and not flagged", "flagged", "share flagged"], rows)
     sys.exit(tallies["all"]["WRONG"] > 0)
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main()
