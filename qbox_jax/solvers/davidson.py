@@ -232,10 +232,15 @@ def _start(problem: Problem, request: Request, width: int) -> Array:
     """The caller's states or P; beside them, random vectors that lean to the lowest diagonal."""
     layout, xp = problem.layout, problem.layout.xp
     given = None if problem.start is None else xp.nan_to_num(problem.start)
-    if problem.space and (given is None or (request.by_overlap and given.shape[1] != width)):
-        model = problem.space.vectors(problem.dtype)
-        # Other states than d: what they hold of P is the best guess.
-        given = model if given is None else given @ (adjoint(given) @ model) + model / 1e3
+    if problem.space and given is None:
+        given = problem.space.vectors(problem.dtype)
+    elif problem.space and request.by_overlap:
+        # Of other states than d that span P, what they hold of P is the best guess.
+        given = _unit_columns(given)
+        held, model = problem.space.amplitudes(given), problem.space.vectors(problem.dtype)
+        blend = given @ adjoint(held) + model / 1e3
+        spans = xp.linalg.svdvals(held)[-1] > 0.1
+        given = xp.where(spans, given, blend) if given.shape[1] == width else blend
     if given is not None and given.shape[1] == width:
         return _unit_columns(layout.place(given))
     block = layout.random(width, seed=5)

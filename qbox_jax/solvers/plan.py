@@ -49,6 +49,8 @@ _DENSE_MATRICES = 10
 """How many n x n arrays the dense solver holds at once."""
 _IMPATIENT = 20
 """The steps in which Davidson must gain a digit, when another solver can take over."""
+_NEARBY_LEVELS = 32
+"""How many levels around the energy of P are worth a look, before a chain tries them all."""
 _MOST_RUNS = 16
 
 
@@ -145,6 +147,8 @@ def _automatic(problem: Problem, request: Request, interior: bool) -> Iterator[S
     if nearly_dense:
         yield _DENSE
         return
+    if free and overlap and (solver := _shift_invert(problem, None)):
+        yield solver._replace(most_levels=_NEARBY_LEVELS)
 
     if problem.traced:  # a chain cannot grow, and nothing is factorised
         if not overlap:
@@ -338,6 +342,8 @@ def _unless_certified(
         kept = "depth", "eigensystem", "decoupled", "exhausted"
         new = new._replace(**{name: getattr(best, name) for name in kept})
         new = new._replace(products=new.products + best.products)
+        if problem.space is None:  # the dense solver then gives amplitudes in random vectors
+            new = new._replace(pairs=new.pairs._replace(amplitudes=best.pairs.amplitudes))
         return jax.tree.map(lambda x, like: jax.numpy.asarray(x, like.dtype), new, best)
 
     best = jax.tree.map(lambda x: jax.numpy.asarray(x, jax.numpy.result_type(x)), best)

@@ -11,9 +11,9 @@ import numpy as np
 from jax.tree_util import Partial
 
 from ..base.arrays import Array, epsilon, kernel, magnitude
-from ..base.blocks import dots, gram, lengths
+from ..base.blocks import gram, lengths
 from ..chain import subspace
-from ..chain.recurrence import spectral_bounds
+from ..chain.recurrence import quadrature, spectral_bounds
 from ..operators.factorisation import Factorisation, Stored, below_spectrum, gershgorin_bounds, near
 from ..operators.layout import Layout
 from ..operators.problem import Problem
@@ -25,14 +25,17 @@ _EXTRA = 2
 """Levels beyond those asked for, which show that none is missing, and the gaps."""
 _WIDTH = 2
 """The narrowest block that shows whether a level is degenerate."""
+_MOST_MOVES = 6
 
 
 def _centre(problem: Problem, request: Request, bounds: tuple[Any, Any]) -> tuple[Any, Any]:
     """The energy to look around, and how far at most."""
     xp = problem.layout.xp
     if request.by_overlap:
-        model = problem.model_vectors()
-        return xp.asarray(dots(model, problem.layout.multiply(model))).mean(), np.inf
+        # The median energy of each state of P. A small part in far levels would move its mean.
+        layout = problem.layout
+        nodes, weights = quadrature(layout, problem.model_vectors(), layout.zeros(1), True)
+        return xp.where(xp.cumsum(weights, axis=1) < 0.5, np.inf, nodes).min(axis=1).mean(), np.inf
     if request.target is not None:
         return xp.clip(request.target, *bounds), np.inf
     low, high = (xp.clip(end, *bounds) for end in request.window)
@@ -57,30 +60,70 @@ def _goal(problem: Problem, request: Request, wanted: int, beyond: Any, **more: 
 
 
 def shift_invert(problem: Problem, request: Request, start: Start, stored: Stored) -> Proposal:
+    """Seen from a bound state, the levels at the edge of a band are too close to tell apart.
+
+    So if a run stalls, its converged states are locked, and the shift moves up to the next level.
+    """
     layout, rows = problem.layout, slice(None) if stored.rows is None else stored.rows
     if "factors" not in problem.memo:  # a run that goes on needs them again
         problem.memo["factors"] = _factorised(problem, request, stored.matrix)
     factors, radius, bounds = problem.memo["factors"]
+    first, reach, wanted = factors.shift, radius, start.levels
+    locked = np.zeros((problem.size, 0), problem.dtype)
 
     def apply(layout: Layout, block: Array, refined: bool = False) -> Array:
         layout.products += block.shape[1]
         solution = np.zeros((problem.size, block.shape[1]), problem.dtype, order="F")
-        solution[rows] = factors.solve(layout.gather(block)[rows], refined)
-        return layout.place(solution)
+        solution[rows] = factors.solve(_outside(layout.gather(block), locked)[rows], refined)
+        return layout.place(_outside(solution, locked))
 
-    upward = request.target is None and request.count is not None and not request.by_overlap
-    least = 0.0 if upward else -np.inf
-    beyond = -1 / radius if radius else -np.inf
-    goal = _goal(problem, request, start.levels, beyond, priority=lambda x: -abs(x), least=least)
+    ranged = request.target is None and not request.by_overlap
+    least = 0.0 if ranged and request.count is not None else -np.inf
     width = min(max(_WIDTH, start.width), problem.size)
-    block = layout.random(width, seed=0)
-    block = block if stored.rows is None else apply(layout, block)
-    pairs = thick_restart(problem, f"shift_invert, {request.describe()}", apply, goal, block, 2)
-    # One more solve damps what is left of the far levels, which weigh most in the residual.
-    pairs = pairs._replace(states=apply(layout, pairs.states, True) / pairs.values)
+    label = f"shift_invert, {request.describe()}"
+    may_move = ranged and problem.depth is None and problem.resource("checkpoint") is None
+    for moves_left in reversed(range(1 + _MOST_MOVES * may_move)):
+        beyond = -1 / reach if reach else -np.inf
+        goal = _goal(problem, request, wanted, beyond, priority=lambda x: -abs(x), least=least)
+        block = layout.random(width, seed=0)
+        block = block if stored.rows is None and not locked.size else apply(layout, block)
+        pairs = thick_restart(problem, label, apply, goal, block, 2)
+        # One more solve damps what is left of the far levels, which weigh most in the residual.
+        pairs = pairs._replace(states=apply(layout, pairs.states, True) / pairs.values)
+        values, residuals = pairs.values, pairs.residuals
+        done = pairs.needed & (residuals <= 8 * goal.tol * abs(values))
+        pending = np.flatnonzero(pairs.needed & ~done & (values >= least))
+        if pairs.excess <= 2 or not (moves_left and pending.size):
+            break
+        locked = np.linalg.qr(np.hstack([locked, layout.gather(pairs.states)[:, done]]))[0]
+        wanted = max(wanted - int((done & (values >= least)).sum()), 1)
+        value, side = values[pending[0]], np.sign(values[pending[0]])
+        short = 1 / (value + 2 * side * residuals[pending[0]])  # of that level
+        step = 0.05 * abs(1 / value - short)
+        factors = near(stored.matrix, float(factors.shift + short), float(step), problem.dtype)
+        reach = 1.001 * abs(first + side * radius - factors.shift)
+
     marker = factors.shift + 1 / pairs.last if pairs.last in pairs.others else np.inf
-    reach = factors.shift, 1 / abs(pairs.last), bounds
-    return _in_energy(problem, request, pairs, reach, width, np.array([marker], pairs.values.dtype))
+    around, markers = (factors.shift, 1 / abs(pairs.last), bounds), np.array([marker], values.dtype)
+    if request.by_overlap and done.any():  # the weights in P tell whether the others matter
+        markers = factors.shift + 1 / values[pairs.needed & ~done]
+        pairs = pairs._replace(needed=done, excess=0)
+    if factors.shift == first:
+        return _in_energy(problem, request, pairs, around, width, markers)
+    pairs = pairs._replace(
+        states=layout.place(np.hstack([locked, layout.gather(pairs.states)])),
+        needed=np.r_[np.ones(locked.shape[1], bool), pairs.needed],
+    )
+    # With no width it does not pass for a search, so the range between the shifts is checked.
+    proposal = _in_energy(problem, request, pairs, around, 0, markers)
+    low, high = proposal.covered
+    if factors.shift > first:
+        return proposal._replace(covered=(min(low, request.window[0]), high))
+    return proposal._replace(covered=(low, max(high, request.window[1])))
+
+
+def _outside(block: np.ndarray, states: np.ndarray) -> np.ndarray:
+    return block - states @ (states.conj().T @ block) if states.size else block
 
 
 def _factorised(

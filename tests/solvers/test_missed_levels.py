@@ -134,3 +134,38 @@ def test_a_count_by_inertia_is_right_or_withheld(complex_, entries):
         assert stored.levels_between(-np.inf, between) == number
     for number, level in enumerate(levels):
         assert stored.levels_between(level, np.inf) in (None, 60 - number, 59 - number)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_edge_of_a_band_behind_a_bound_state(sign):
+    """Seen from the bound state, the next levels differ by one part in a million."""
+    H = two_wells([5, 3])
+    right = scipy.linalg.eigvalsh_tridiagonal(H.diagonal(), H.diagonal(1), "i", (0, 4))
+    asked = {"lowest": 4} if sign > 0 else {"window": (-right[3:].mean(), np.inf)}
+    found = qj.solve(sign * H, solver="shift_invert", **asked)
+    check(found, np.sort(sign * right[:4]))
+    assert found.products < 3000
+
+
+@pytest.mark.parametrize("solver", ["davidson", "shift_invert"])
+def test_a_start_with_no_weight_in_the_model_space(solver):
+    H, start = two_wells([1, 2]), ground_state(two_wells([0, 2]))
+    near = ground_state(two_wells([1.5, 0]))
+    heff = qj.effective_hamiltonian(H, near, start=start, solver=solver)
+    assert heff.converged
+    assert_allclose(heff.matrix, [[-(5**0.5)]])
+
+
+def test_h_eff_of_a_localised_state_inside_the_spectrum():
+    H = disordered(12, 0)
+    levels, states = scipy.linalg.eigh_tridiagonal(H.diagonal(), H.diagonal(1), 0, "i", (700, 800))
+    row, level = np.unravel_index(abs(states).argmax(), states.shape)
+    heff = qj.effective_hamiltonian(H, [row])
+    assert heff.converged
+    assert heff.products < 500
+    assert_allclose(heff.matrix, [[levels[level]]])
+
+
+def test_dense_can_take_over_under_jit_without_a_model_space():
+    H = jax.ShapeDtypeStruct((2100, 2100), float)
+    assert jax.eval_shape(lambda H: qj.solve(H, lowest=4).energies, H).shape == (4,)
