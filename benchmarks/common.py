@@ -1,5 +1,6 @@
 """Timing and tables for the benchmark scripts."""
 
+import multiprocessing
 import os
 import platform
 import resource
@@ -26,6 +27,11 @@ def best(function: Callable[[], Any], repeats: int = 7, budget: float = 5.0) -> 
     while len(times) < repeats and sum(times) < budget:
         times.append(once(function)[0])
     return min(times)
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
 
 
 def peak_gigabytes() -> float:

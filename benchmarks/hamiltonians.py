@@ -40,17 +40,6 @@ def transmons(levels: int) -> tuple[Any, np.ndarray]:
     return H, H.model_space
 
 
-def hubbard() -> tuple[Any, np.ndarray]:
-    H = qj.models.hubbard(qj.models.ring(10), 1.0, 16.0)
-    return H, H.model_space
-
-
-def titanium(interaction: str) -> tuple[Any, np.ndarray]:
-    read = qj.nuclear.load_interaction if interaction.endswith(".snt") else qj.nuclear.built_in
-    H = qj.nuclear.hamiltonian(read(interaction), "44Ti")
-    return H, H.select("0f7/2=4")
-
-
 def anderson(side: int) -> scipy.sparse.csr_array:
     """A square lattice with a disorder of W = 4."""
     line = scipy.sparse.diags_array([np.ones(side - 1)] * 2, offsets=[-1, 1])

@@ -2,12 +2,11 @@
 
     python benchmarks/large.py [levels] [qbox] [memory] [scaling]
 
-PRIMME is left out unless it is installed (``pip install primme``).
+Only the first two run by default. PRIMME is left out unless it is installed.
 """
 
 import functools
 import importlib.util
-import multiprocessing
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -16,7 +15,7 @@ import jax
 import numpy as np
 import psutil
 import scipy.sparse.linalg
-from common import best, describe_machine, once, peak_gigabytes, print_table
+from common import best, describe_machine, in_fresh_process, once, peak_gigabytes, print_table
 from peers import qbox_by_numpy
 
 import qbox_jax as qj
@@ -41,9 +40,24 @@ def tolerance(sites: int) -> float:
     return RESIDUAL / np.sqrt(3 * sites / 16)
 
 
-def ours(H: Any, sites: int) -> tuple[np.ndarray, np.ndarray]:
-    spectrum = qj.solve(H, lowest=LEVELS, tol=tolerance(sites))
-    return spectrum.energies, spectrum.states
+def ours(sites: int, stored: bool) -> tuple[float, ...]:
+    """A model is built within the time, but a sparse matrix is ready, as it is for the peers."""
+    matrix = ring(sites).to_sparse() if stored else None
+
+    def solve() -> tuple[np.ndarray, np.ndarray]:
+        found = qj.solve(matrix if stored else ring(sites), lowest=LEVELS, tol=tolerance(sites))
+        assert found.converged.all()
+        return found.energies, found.states
+
+    (cold, result), warm = once(solve), once(solve)[0]
+    return cold, warm, *quality(ring(sites).to_sparse(), *result)
+
+
+def quality(matrix: Any, levels: Any, states: Any) -> tuple[float, float, float]:
+    """The largest residual, and the first and last level."""
+    levels, states = np.asarray(levels), np.asarray(states)
+    residuals = np.linalg.norm(matrix @ states - states * levels, axis=0)
+    return residuals.max(), levels.min(), levels.max()
 
 
 def peers(sites: int) -> dict[str, dict[str, Solver]]:
@@ -65,36 +79,25 @@ def peers(sites: int) -> dict[str, dict[str, Solver]]:
 
 def level_rows() -> Iterator[list[str]]:
     chosen: dict[str, str] = {}
-    for sites in 20, 22:
-        H = ring(sites)
-        matrix, reference, results = H.to_sparse(), 0.0, []
-        for name, given in ("CSR", matrix), ("matrix-free", H):
-            call = functools.partial(ours, given, sites)
-            cold, warm = once(call)[0], once(call)
-            results.append((f"qbox-jax, {name}", f"{cold:.1f}", *warm))
+    for sites, stored in (20, True), (22, False):
+        first, warm, *figures = in_fresh_process(ours, sites, stored)
+        results = [("qbox-jax, " + ("CSR" if stored else "model"), first, f"{warm:.2f}", figures)]
+        matrix = ring(sites).to_sparse()
         for name, settings in peers(sites).items():
             # Every setting is tried on the smaller ring, and the fastest again on the larger.
             tried = [chosen[name]] if name in chosen else settings
             runs = {key: once(functools.partial(settings[key], matrix)) for key in tried}
             chosen[name] = min(runs, key=lambda key: runs[key][0])
-            results.append((f"{name}, {chosen[name]}", "", *runs[chosen[name]]))
-        for name, cold, seconds, (levels, states) in results:
-            reference, states = reference or seconds, np.asarray(states)
-            residual = np.linalg.norm(matrix @ states - states * levels, axis=0).max()
-            times = cold, f"{seconds:.1f}", f"{seconds / reference:.2f}"
-            yield [
-                sites,
-                name,
-                *times,
-                f"{residual:.0e}",
-                f"{min(levels):.8f}",
-                f"{max(levels):.8f}",
-            ]
+            seconds, result = runs[chosen[name]]
+            results.append((f"{name}, {chosen[name]}", seconds, "", quality(matrix, *result)))
+        for name, cold, again, (residual, *ends) in results:
+            times = f"{cold:.2f}", again, f"{cold / first:.2f}"
+            yield [str(sites), name, *times, f"{residual:.0e}", *(f"{x:.8f}" for x in ends)]
 
 
 def levels() -> None:
     print(f"The lowest {LEVELS} levels with their states, to a residual of {RESIDUAL:g}")
-    header = ["sites", "method", "cold, s", "warm, s", "warm / first row", "residual", "E_0", "E_7"]
+    header = ["sites", "method", "cold, s", "warm, s", "cold / ours", "residual", "E_0", "E_7"]
     print_table(header, level_rows())
 
 
@@ -119,16 +122,11 @@ def qbox() -> None:
     first, table = 0.0, []
     for name, method in methods.items():
         seconds, result = min((once(method) for _ in range(3)), key=lambda run: run[0])
-        times = "" if first else f"{cold:.1f}", f"{seconds:.1f}"
+        times = "" if first else f"{cold:.2f}", f"{seconds:.2f}"
         first = first or seconds
         table.append([name, *times, f"{seconds / first:.2f}", f"{abs(result - Q).max():.0e}"])
     print(f"Q at {len(energies)} energies from -10 to -5 + 0.2i; 20 sites, d = 4, depth {depth}")
     print_table(["method", "cold, s", "warm, s", "warm / first row", "difference"], table)
-
-
-def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, arguments)
 
 
 def largest() -> list[str]:
@@ -173,5 +171,5 @@ if __name__ == "__main__":
     # A child process inherits the peak memory of its parent, so those parts come first.
     parts = {"memory": memory, "scaling": scaling, "levels": levels, "qbox": qbox}
     for name, part in parts.items():
-        if name in (sys.argv[1:] or parts):
+        if name in (sys.argv[1:] or ["levels", "qbox"]):
             part()

@@ -1,6 +1,6 @@
-"""Lattice models beside QuSpin, HPhi, SciPy and PRIMME, with set-up and compiling included.
+"""Lattice models beside QuSpin, HPhi and SciPy, with set-up and compiling included.
 
-    python benchmarks/lattice.py [product] [ground] [levels] [gradient] [thirty] [HPHI_EXE]
+    python benchmarks/lattice.py [product] [ground] [gradient] [thirty] [HPHI_EXE]
 
 A peer that is not installed is left out. `make peers` makes an environment with QuSpin. The ring of
 30 takes minutes and 12 GB, and runs only if it is named.
@@ -18,7 +18,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.sparse.linalg
 from common import best, describe_machine, once, print_table
 
 import qbox_jax as qj
@@ -110,32 +109,6 @@ def ground() -> None:
     print_table(["", "job, s", "process, s", "gain", "gain, process", "E_0", "peak, GB"], rows())
 
 
-def levels() -> None:
-    sites, count = 22, 8
-
-    def solve() -> tuple[Any, Any]:
-        H = qj.models.heisenberg(qj.models.ring(sites))
-        found = qj.solve(H, lowest=count, tol=RESIDUAL / (3 * sites / 16) ** 0.5)
-        return found.energies, found.states
-
-    runs = {"qbox-jax": once(solve)}
-    matrix = qj.models.heisenberg(qj.models.ring(sites)).to_sparse()
-    # No other setting that large.py tries is faster, beyond the noise.
-    common = {"k": count, "which": "SA", "tol": RESIDUAL / (0.445 * sites)}
-    runs["eigsh"] = once(lambda: scipy.sparse.linalg.eigsh(matrix, ncv=32, rng=0, **common))
-    if importlib.util.find_spec("primme"):
-        import primme
-
-        runs["PRIMME"] = once(lambda: primme.eigsh(matrix, method="PRIMME_JDQMR_ETol", **common))
-    rows = []
-    for name, (seconds, (energies, states)) in runs.items():
-        residual = np.linalg.norm(matrix @ states - states * energies, axis=0).max()
-        gain = f"{seconds / runs['qbox-jax'][0]:.1f}x"
-        rows.append([name, f"{seconds:.1f}", gain, f"{residual:.0e}", f"{max(energies):.8f}"])
-    print(f"The lowest {count} levels of the ring of {sites}; the peers get a ready matrix")
-    print_table(["", "seconds", "gain", "residual", "E_7"], rows)
-
-
 def product() -> None:
     couplings = {(i, i + 1): 0.06 for i in range(8)} | {(i, i + 2): 0.004 for i in (0, 2, 4, 6)}
     models = {
@@ -182,6 +155,6 @@ def thirty() -> None:
 if __name__ == "__main__":
     describe_machine()
     # A child process inherits the peak memory of its parent, so those parts come first.
-    parts = [thirty, ground, levels, product, gradient]
+    parts = [thirty, ground, product, gradient]
     for part in [x for x in parts if x.__name__ in sys.argv] or parts[1:]:
         part()

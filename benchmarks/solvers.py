@@ -1,40 +1,30 @@
-"""H_eff and interior levels, beside eigsh, PRIMME, Pymablock and the release d1e8472.
+"""H_eff and chosen levels of a sparse H, beside eigsh, PRIMME and Pymablock.
 
-    python benchmarks/solvers.py [products] [spins] [interior] [transmons] [titanium] [hubbard]
-        [GXPF1A.snt]
+    python benchmarks/solvers.py [products] [spins] [tridiagonal] [interior]
 
 Each contestant runs in a fresh process. A cold time is its first call, with any compiling, and a
-warm time the best of all calls. PRIMME is left out unless it is installed. Without an interaction
-file, 44Ti uses the built-in sdi-pf.
+warm time the best of all calls. Our modules load in the first call, and the peers' before it, so
+the cold time is also given without that. PRIMME is left out unless it is installed.
 """
 
 import functools
-import multiprocessing
-import os
-import subprocess
 import sys
-import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import hamiltonians
 import numpy as np
 import peers
+import scipy.linalg
 import scipy.sparse.linalg
-from common import best, describe_machine, once, print_table
+from common import best, describe_machine, in_fresh_process, once, print_table
 
 import qbox_jax as qj
 
-RELEASE, TARGET = "d1e8472", 1e-8
+TARGET = 1e-8
 TOLERANCES = [10.0 ** (-k / 2) for k in range(4, 27)]
-HEADER = "job", "method", "cold, s", "warm, s", "warm / first row", "error"
-# An editable install has a finder of its own, which comes before the module search path.
-WITHOUT_EDITABLE_INSTALL = """import sys
-sys.meta_path[:] = [x for x in sys.meta_path if "editable" not in type(x).__module__]
-"""
+HEADER = "job", "method", "cold, s", "loaded, s", "warm, s", "cold / first", "warm / first", "error"
 Call = Callable[..., np.ndarray]
 
 
@@ -49,31 +39,14 @@ def loosest(call: Call, settings: Iterable[Any], exact: np.ndarray) -> Any:
     return next(x for x in settings if abs(call(x) - exact).max() <= TARGET)
 
 
-def measure(make: Callable[[], Any], method: Call, setting: Any) -> tuple[float, float, Any]:
+def measure(make: Callable[[], Any], method: Call, setting: Any) -> tuple[Any, ...]:
+    """Seconds when cold, the same without loading our modules, and when warm; and the result."""
     call = functools.partial(method, *make(), setting)
-    cold, result = once(call)
-    return cold, cold if cold > 60 else min(cold, best(call, repeats=25, budget=4.0)), result
-
-
-def isolated(released: bool, function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a function in a fresh process, which may import the release in place of this code."""
-    with tempfile.TemporaryDirectory() as folder:
-        if released:
-            root = Path(__file__).parents[1]
-            archive = subprocess.check_output(["git", "archive", RELEASE, "qbox_jax"], cwd=root)
-            subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-            Path(folder, "sitecustomize.py").write_text(WITHOUT_EDITABLE_INSTALL)
-        with (
-            mock.patch.object(sys, "path", [folder, *sys.path]),
-            mock.patch.dict(os.environ, PYTHONPATH=folder),
-            multiprocessing.get_context("spawn").Pool(1) as pool,
-        ):
-            assert pool.apply(imported_from).startswith(folder) == released
-            return pool.apply(function, arguments)
-
-
-def imported_from() -> str:
-    return qj.__file__
+    name = {heff: "effective_hamiltonian", in_window: "solve", lowest: "solve"}.get(method)
+    loading = once(lambda: getattr(qj, name))[0] if name else 0
+    first, result = once(call)
+    warm = first if first > 3 else min(first, best(call, repeats=25, budget=2.0))
+    return loading + first, first, warm, result
 
 
 def race(
@@ -82,33 +55,37 @@ def race(
     """Without an exact result, errors are differences from the first row."""
     first = None
     for name, entry in entries.items():
-        cold, warm, result = isolated(name.startswith(RELEASE), measure, make, *entry)
-        first, exact = first or warm, result if exact is None else exact
-        times = f"{cold:.3g}", f"{warm:.3g}", f"{warm / first:.2f}"
-        yield [job, name, *times, f"{abs(result - exact).max():.0e}"]
+        *times, result = in_fresh_process(measure, make, *entry)
+        first, exact = first or times, result if exact is None else exact
+        ratios = (f"{times[k] / first[k]:.2f}" for k in (0, 2))
+        yield [job, name, *(f"{x:.3g}" for x in times), *ratios, f"{abs(result - exact).max():.0e}"]
+
+
+def counted_products(matrix: Any, rows: np.ndarray, tol: float) -> int:
+    """The vectors that H_eff multiplies, as the operator itself counts them."""
+    widths = []
+
+    def multiply(block: np.ndarray) -> np.ndarray:
+        widths.append(block.size // len(block))
+        return matrix @ block
+
+    H = scipy.sparse.linalg.LinearOperator(matrix.shape, multiply, matmat=multiply, dtype=float)
+    assert qj.effective_hamiltonian(H, rows, tol=tol, diagonal=matrix.diagonal()).converged
+    return sum(widths)
+
+
+def product_rows() -> Iterator[list[str]]:
+    for levels in 3, 4:
+        H, rows = hamiltonians.transmons(levels)
+        matrix = H.to_sparse()
+        width = np.sqrt((matrix.data**2).sum() / matrix.shape[0] - matrix.diagonal().mean() ** 2)
+        counts = (counted_products(matrix, rows, tol) for tol in (TARGET / width, 1e-10))
+        yield [f"9 transmons, {levels} levels", *(f"{x / len(rows):.1f}" for x in counts)]
 
 
 def products() -> None:
-    jobs = {f"pinned spins, {field} J": hamiltonians.stored_spins(field) for field in (12, 5)}
-    for levels in 3, 4:
-        H, rows = hamiltonians.transmons(levels)
-        jobs[f"9 transmons, {levels} levels"] = H.to_sparse(), rows
-    table = []
-    for job, (matrix, rows) in jobs.items():
-        blind = scipy.sparse.linalg.aslinearoperator(matrix)
-        width = np.sqrt((matrix.data**2).sum() / matrix.shape[0] - matrix.diagonal().mean() ** 2)
-        results = [
-            qj.effective_hamiltonian(H, rows, tol=tol, diagonal=matrix.diagonal())
-            for H in (matrix, blind)
-            for tol in (TARGET / width, 1e-10)
-        ]
-        table.append([job, *(f"{x.products / len(rows):.1f}" for x in results)])
-    print(f"Products a state, at a residual of {TARGET:g} and at the default tolerance")
-    print_table(["job", "stored", "default", "LinearOperator", "default"], table)
-
-
-def loosest_for_spins(field: float, method: Call, settings: Any, exact: np.ndarray) -> Any:
-    return loosest(functools.partial(method, *hamiltonians.stored_spins(field)), settings, exact)
+    print("Products a state for H_eff, counted by a LinearOperator, with diagonal=")
+    print_table(["job", f"to a residual of {TARGET:g}", "default tol"], product_rows())
 
 
 def spin_rows() -> Iterator[list[str]]:
@@ -116,16 +93,16 @@ def spin_rows() -> Iterator[list[str]]:
         "qbox-jax": (heff, TOLERANCES),
         "eigsh": (peers.by_eigsh, TOLERANCES),
         "Pymablock": (peers.by_pymablock, range(6, 41)),
-        RELEASE: (heff, TOLERANCES),
     }
     for block in (1, 4) * peers.HAS_PRIMME:
         method = functools.partial(peers.by_primme, block=block)
         methods[f"PRIMME, blocks of {block}"] = method, TOLERANCES
     for field in 12, 5:
         make, entries = functools.partial(hamiltonians.stored_spins, field), {}
-        exact = peers.by_eigsh(*make(), 0)
+        matrix, rows = make()
+        exact = peers.by_eigsh(matrix, rows, 0)
         for name, (method, settings) in methods.items():
-            setting = isolated(name == RELEASE, loosest_for_spins, field, method, settings, exact)
+            setting = loosest(functools.partial(method, matrix, rows), settings, exact)
             entries[f"{name} ({setting:.2g})"] = method, setting
         yield from race(f"{field} J", make, entries, exact)
 
@@ -161,27 +138,29 @@ def interior() -> None:
     print_table(HEADER, interior_rows())
 
 
-def against_release(jobs: dict[str, Callable[[], Any]]) -> None:
-    entries = dict.fromkeys(["qbox-jax", RELEASE], (heff, 1e-10))
-    print("H_eff at the default tolerance")
-    print_table(HEADER, (row for job, make in jobs.items() for row in race(job, make, entries)))
+def chain_of_sites(disorder: float) -> tuple[Any]:
+    diagonal = 2 + np.random.default_rng(0).uniform(-disorder / 2, disorder / 2, 3_000)
+    hopping = -np.ones(len(diagonal) - 1)
+    return (scipy.sparse.diags_array([hopping, diagonal, hopping], offsets=[-1, 0, 1]).tocsr(),)
 
 
-def transmons() -> None:
-    against_release({"9 transmons, 4 levels": functools.partial(hamiltonians.transmons, 4)})
+def lowest(matrix: Any, solver: str) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore", category=qj.ConvergenceWarning):
+        found = qj.solve(matrix, lowest=100, solver=solver)
+    return np.where(found.converged, found.energies, np.nan)
 
 
-def titanium() -> None:
-    interaction = next((x for x in sys.argv if x.endswith(".snt")), "sdi-pf")
-    against_release({"44Ti": functools.partial(hamiltonians.titanium, interaction)})
-
-
-def hubbard() -> None:
-    against_release({"Hubbard ring of 10": hamiltonians.hubbard})
+def tridiagonal() -> None:
+    make = functools.partial(chain_of_sites, 1.0)
+    (matrix,) = make()
+    exact = scipy.linalg.eigvalsh_tridiagonal(matrix.diagonal(), matrix.diagonal(1))[:100]
+    solvers = "auto", "shift_invert", "dense", "lanczos", "davidson"
+    print("The lowest 100 levels of a tridiagonal H. The error is nan if a solver flagged one")
+    print_table(HEADER, race("n = 3,000", make, {x: (lowest, x) for x in solvers}, exact))
 
 
 if __name__ == "__main__":
     describe_machine()
-    parts = [products, spins, interior, transmons, titanium, hubbard]
+    parts = [products, spins, tridiagonal, interior]
     for part in [x for x in parts if x.__name__ in sys.argv] or parts:
         part()

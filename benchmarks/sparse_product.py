@@ -24,7 +24,7 @@ def rows() -> Iterator[list[str]]:
         "SciPy CSR": lambda block: matrix @ np.asarray(block),
         "JAX BCOO": functools.partial(compiled, sparse.BCOO.from_scipy_sparse(matrix)),
         "JAX BCSR": functools.partial(compiled, sparse.BCSR.from_scipy_sparse(matrix)),
-        "padded rows, plain JAX": model.__matmul__,
+        "the model, matrix-free": model.__matmul__,
         "qbox-jax, sparse input": as_operator(matrix).__matmul__,
         "the same, as on an accelerator or under jit": as_operator(matrix, host=False).__matmul__,
     }
