@@ -1,19 +1,16 @@
-// The product of a matrix in compressed rows (CSR) with a block of vectors.
+// A matrix in compressed rows (CSR): its product with a block of vectors, and its symmetry.
 
 #include <algorithm>
+#include <cmath>
 
 #include "kernel.h"
+#include "prefetch.h"
 
 namespace qbox {
 namespace {
 
 constexpr Index kRows = 512;  // of one task: their entries stay in the cache for a wide block
 constexpr int kMostColumns = 8;
-
-// The processor's own prefetching does not keep up with the entries: this saves a quarter.
-inline void prefetch_after(const void* address, int bytes) {
-  __builtin_prefetch(reinterpret_cast<void*>(reinterpret_cast<std::uintptr_t>(address) + bytes));
-}
 
 template <class T, class I>
 struct Matrix {
@@ -86,19 +83,78 @@ void multiply(const Call& call) {
   });
 }
 
-template <class T>
-void by_index(const Call& call) {
-  (call[2].holds<std::int32_t>() ? multiply<T, std::int32_t> : multiply<T, Index>)(call);
+using Hash = std::uint64_t;
+
+Hash mixed(Hash bits) {
+  bits = (bits ^ bits >> 32) * 0xD6E8FEB86659FD93;
+  bits = (bits ^ bits >> 32) * 0xD6E8FEB86659FD93;
+  return bits ^ bits >> 32;
+}
+
+Hash with_number(Hash hash, double number) {
+  Hash bits;
+  number += 0.0;  // -0 is 0
+  std::memcpy(&bits, &number, sizeof bits);
+  return mixed(hash ^ bits);
+}
+
+// Whether a square matrix is finite, and stored exactly as its adjoint. The arguments are its
+// values, columns and row starts. Each entry adds the hash of its place and value, and takes away
+// that of its mirror image, so a difference escapes about once in 2^64.
+template <class T, class I>
+void mirrored(const Call& call) {
+  const Index size = call[2].size() - 1;
+  const T* values = call[0].data<T>();
+  const I *columns = call[1].data<I>(), *starts = call[2].data<I>();
+  require(starts[size] <= std::min(call[0].size(), call[1].size()),
+          "a row ends beyond the entries");
+  std::atomic<Hash> total{0};
+  std::atomic<bool> sound{true};
+  parallel_for((size + kRows - 1) / kRows, threads_for(4.0 * starts[size]), [&](Index task, int) {
+    Hash sum = 0;
+    bool finite = true, real_diagonal = true;
+    for (Index row = task * kRows; row < std::min(size, (task + 1) * kRows); ++row) {
+      for (Index entry = starts[row], end = starts[row + 1]; entry < end; ++entry) {
+        const Index column = columns[entry], side = (column > row) - (column < row);
+        const Hash place = static_cast<Hash>(std::min(row, column)) * size + std::max(row, column);
+        Hash hash = with_number(mixed(place), std::real(values[entry]));
+        finite &= std::isfinite(std::real(values[entry]));
+        if constexpr (!std::is_floating_point_v<T>) {
+          hash = with_number(hash, side * values[entry].imag());
+          finite &= std::isfinite(values[entry].imag());
+          real_diagonal &= side || values[entry].imag() == 0;
+        }
+        sum += side * hash;
+      }
+    }
+    total += sum;
+    if (!(finite && real_diagonal)) sound = false;
+  });
+  *call.result.data<bool>() = sound && total == 0;
+}
+
+// Calls work(T{}, I{}) with the types of the values and of the columns.
+template <class Work>
+void with_types(const Buffer& values, const Buffer& columns, const Work& work) {
+  const auto with_value = [&](auto value) {
+    columns.holds<std::int32_t>() ? work(value, std::int32_t{}) : work(value, Index{});
+  };
+  if (values.holds<double>()) return with_value(double{});
+  if (values.holds<float>()) return with_value(float{});
+  if (values.holds<Complex>()) return with_value(Complex{});
+  with_value(std::complex<float>{});
 }
 
 void sparse(const Call& call) {
-  if (call.result.holds<double>()) return by_index<double>(call);
-  if (call.result.holds<float>()) return by_index<float>(call);
-  if (call.result.holds<Complex>()) return by_index<Complex>(call);
-  by_index<std::complex<float>>(call);
+  with_types(call[1], call[2], [&](auto t, auto i) { multiply<decltype(t), decltype(i)>(call); });
+}
+
+void hermitian(const Call& call) {
+  with_types(call[0], call[1], [&](auto t, auto i) { mirrored<decltype(t), decltype(i)>(call); });
 }
 
 }  // namespace
 }  // namespace qbox
 
 QBOX_KERNEL(sparse, qbox::sparse)
+QBOX_KERNEL(hermitian, qbox::hermitian)

@@ -8,8 +8,7 @@ import dataclasses
 import functools
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
+import scipy
 
 from ..base.arrays import adjoint, epsilon
 from ..base.sizes import DENSE_CHAIN_STATES

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..base.arrays import Array, kernel
-from ..base.blocks import combination, gram, kernel_takes, without
+from ..base.blocks import combination, kernel_takes, stacked_gram, without
 from ..base.sizes import GRAM_ROWS, HOST_PANEL_BYTES
 
 Panels = tuple[Array, ...]
@@ -30,10 +30,13 @@ def appended(panels: Panels, block: Array) -> Panels:
 
 def project(panels: Panels, block: Array) -> Array:
     """The part of a block that is orthogonal to every vector kept."""
-    whole = len(panels) // PANELS_AT_ONCE * PANELS_AT_ONCE
-    for start in range(0, whole, PANELS_AT_ONCE):
-        block = _without_all(block, panels[start : start + PANELS_AT_ONCE])
-    for panel in panels[whole:]:
+    in_numpy = isinstance(block, np.ndarray)
+    at_once = 2 * PANELS_AT_ONCE if in_numpy else PANELS_AT_ONCE
+    # On a device every size of a group would be compiled.
+    grouped = len(panels) if in_numpy else len(panels) // at_once * at_once
+    for start in range(0, grouped, at_once):
+        block = _without_all(block, panels[start : start + at_once])
+    for panel in panels[grouped:]:
         block = without(block, panel)
     return block
 
@@ -41,14 +44,18 @@ def project(panels: Panels, block: Array) -> Array:
 @kernel()
 def _without_all(block: Array, panels: Panels) -> Array:
     """The block is written once for several panels."""
-    return combination([block, *panels], [None, *(-gram(x, block) for x in panels)])
+    return combination([block, *panels], [None, *_parts(-stacked_gram(panels, block), panels)])
+
+
+def _parts(coefficients: Array, panels: Panels) -> list[Array]:
+    """The rows that belong to each panel."""
+    ends = np.cumsum([panel.shape[1] for panel in panels])
+    return [coefficients[end - x.shape[1] : end] for x, end in zip(panels, ends, strict=True)]
 
 
 @kernel(reuse=0)
 def accumulate(total: Array, panels: Panels, coefficients: Array) -> Array:
-    ends = np.cumsum([panel.shape[1] for panel in panels])
-    parts = (coefficients[end - x.shape[1] : end] for x, end in zip(panels, ends, strict=True))
-    blocks, smalls = [total, *panels], [None, *parts]
+    blocks, smalls = [total, *panels], [None, *_parts(coefficients, panels)]
     if not isinstance(total, np.ndarray) or kernel_takes(len(total), total.shape[1], total.dtype):
         return combination(blocks, smalls, in_place=True)
     for first in range(0, len(total), GRAM_ROWS):  # so that NumPy's temporaries stay in the cache

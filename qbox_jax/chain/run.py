@@ -149,28 +149,38 @@ class LanczosRun:
             first: how many states the chain should hold before it is first examined.
             limit: the greatest depth.
         """
-        size, dimension = self.problem.size, self.space.dimension
+        dimension = self.space.dimension
         limit = self.greatest_depth if limit is None else limit
-        target, done = max(first, 16) // dimension, 0.0
+        target, done, before = max(first, 16) // dimension, 0.0, (0, math.inf)
         with self._growing() as show, self._checkpoint.saving(self._write) as after_step:
             while True:
                 target = min(target, limit)
-                # A resumed run skips the depths that it has examined before.
-                if target >= min(self.depth, limit):
-                    for _ in self._steps(target):
-                        after_step()
-                        show(f"depth {self.depth}", done)
-                    last = self.exhausted or target == limit
-                    result, error = examine(self.chain().truncate(target), last)
-                    if error <= 1 or last:
-                        return result
-                    done = max(done, 1 + math.log(error) / math.log(min(self.problem.tol, 0.1)))
-                # The cost of one convergence check, in Lanczos steps. The stride weighs that
-                # against running past the depth that was needed.
-                check = 2 * (target * dimension) ** 2 + 4e5
-                check /= size * self.problem.operator._product_cost
-                stride = max(check, math.sqrt(target * check))
-                target += max(1, int(min(stride, 0.25 * target + 4)))
+                for _ in self._steps(target):
+                    after_step()
+                    show(f"depth {self.depth}", done)
+                # A resumed run examines the same depths again, so that it ends where it would have.
+                reached = target >= min(self.depth, limit)
+                last = reached and (self.exhausted or target == limit)
+                result, error = examine(self.chain().truncate(target), last)
+                if last or (reached and error <= 1):
+                    return result
+                del result
+                if error <= 1:  # it is further than this request needs
+                    target = self.depth
+                    continue
+                done = max(done, 1 + math.log(error) / math.log(min(self.problem.tol, 0.1)))
+                stride = self._stride(target, error, *before)
+                target, before = target + stride, (target, error)
+
+    def _stride(self, depth: int, error: float, depth_before: int, error_before: float) -> int:
+        """The steps to the next check: its cost is weighed against running past the end."""
+        check = 2 * (depth * self.space.dimension) ** 2 + 4e5  # the cost of one, in steps
+        check /= self.problem.size * self.problem.operator._product_cost
+        stride = math.sqrt(depth * check)
+        if error < error_before < math.inf:  # where the error would arrive at its last rate
+            rate = (math.log(error_before) - math.log(error)) / (depth - depth_before)
+            stride = min(stride, math.log(error) / max(rate, 1e-9) + 1)
+        return max(1, int(min(max(stride, check), 0.25 * depth + 4)))
 
     def _growing(self) -> AbstractContextManager[Show]:
         return running(self.problem)

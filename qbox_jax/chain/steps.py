@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..base.arrays import Array, adjoint, hermitian_part, is_traced, kernel
-from ..base.blocks import combination, gram, lengths, times
+from ..base.blocks import Terms, combination, combination_with_overlaps, gram, lengths, times
 
 
 @kernel(reuse=0)
@@ -13,8 +13,13 @@ def three_term(
     product: Array, current: Array, previous: Array, diagonal: Array, coupling: Array
 ) -> Array:
     """The residual block R = H Q_m - Q_m (Q_m H Q_m) - Q_(m-1) (Q_(m-1) H Q_m)."""
-    smalls = None, -adjoint(coupling), -diagonal
-    return combination([product, previous, current], smalls, in_place=True)
+    return combination(*_terms(product, current, previous, diagonal, coupling), in_place=True)
+
+
+def _terms(
+    product: Array, current: Array, previous: Array, diagonal: Array, coupling: Array
+) -> Terms:
+    return (product, previous, current), (None, -adjoint(coupling), -diagonal)
 
 
 @kernel(reuse=0)
@@ -31,12 +36,12 @@ def recurrence(
     Those are Q_m H Q_m, the paper's Y = R^H R, and the overlap of R with the sketch.
     """
     diagonal = hermitian_part(gram(current, product))
-    residual = three_term(product, current, previous, diagonal, coupling)
-    if sketch is not None:
-        sketch = combination([sketch, current], [None, signs])
-    drift = 0 * signs if sketch is None else gram(sketch, residual)
-    small = diagonal, gram(residual, residual), drift
-    return residual, sketch, small
+    residual, sketch, overlaps = combination_with_overlaps(
+        _terms(product, current, previous, diagonal, coupling),
+        None if sketch is None else ((sketch, current), (None, signs)),
+    )
+    drift = 0 * signs if sketch is None else overlaps[-1:]
+    return residual, sketch, (diagonal, overlaps[: len(diagonal)], drift)
 
 
 @kernel()

@@ -18,7 +18,7 @@ from .objects import classes_of, dense
 from .operator import HostOperator, Operator
 from .sharded import shard_matrix, shard_operator
 from .shards import is_remote
-from .sparse import compressed_operator, host_product, padded_operator
+from .sparse import compressed_operator, finite_and_hermitian, host_product, padded_operator
 
 _KERNEL_TERMS = 40_000
 """SciPy finishes a smaller sparse product in about the time that it takes to call the kernel."""
@@ -90,7 +90,11 @@ def check_hamiltonian(matrix: Any, hermitian: bool = True) -> Any:
     if is_traced(matrix):
         return MatrixOperator(_matmul, size, hermitian_part(matrix) if hermitian else matrix, dtype)
     rounding = epsilon(matrix.dtype if matrix.dtype.kind in "fc" else dtype)
-    matrix = _finite_rows(matrix, dtype) if is_sparse else matrix.astype(dtype, copy=False)
+    matrix = (scipy.sparse.csr_array(matrix) if is_sparse else matrix).astype(dtype, copy=False)
+    if is_sparse:
+        if hermitian and finite_and_hermitian(matrix):
+            return matrix
+        _require_finite(matrix)
     return _symmetrised(matrix, rounding) if hermitian else matrix
 
 
@@ -149,8 +153,7 @@ def _side(shape: tuple[int, ...]) -> int:
     return int(shape[0])
 
 
-def _finite_rows(matrix: Any, dtype: np.dtype) -> scipy.sparse.csr_array:
-    rows = scipy.sparse.csr_array(matrix).astype(dtype, copy=False)
+def _require_finite(rows: scipy.sparse.csr_array) -> None:
     finite = np.isfinite(rows.data)
     if not finite.all():
         first = np.argmin(finite)
@@ -159,7 +162,6 @@ def _finite_rows(matrix: Any, dtype: np.dtype) -> scipy.sparse.csr_array:
             f"H must be finite, but has {not_finite(rows.data[first])} at index "
             f"{row}, {rows.indices[first]}"
         )
-    return rows
 
 
 def _symmetrised(matrix: Any, rounding: float) -> Any:

@@ -9,7 +9,6 @@ import scipy.sparse
 from jax.experimental import sparse
 
 from ..base.arrays import Array, floating, is_traced
-from ..base.sizes import SPARSE_LANES
 from .operator import Operator
 from .sparse import PaddedOperator, PaddedRows, padded_product, padded_rows, rows_of
 
@@ -33,13 +32,6 @@ def traced_operator(matrix: Any) -> Operator:
 
 def _matmul(matrix: Any, block: Array) -> Array:
     return matrix @ block
-
-
-def compressed_product(params: Any, block: Array) -> Array:
-    values, columns, starts = params
-    size, width = block.shape
-    matrix = sparse.BCSR((values.astype(block.dtype), columns, starts), shape=(size, size))
-    return (matrix @ jnp.pad(block, ((0, 0), (0, -width % SPARSE_LANES))))[:, :width]
 
 
 def to_scipy(matrix: Any) -> scipy.sparse.sparray:

@@ -15,7 +15,7 @@ from jax import lax
 
 from ..base import kernel
 from ..base.arrays import Array, is_traced, on_device
-from ..base.sizes import FUSED_SLOTS, OVERFLOW_COST, PADDING_FACTOR
+from ..base.sizes import FUSED_SLOTS, OVERFLOW_COST, PADDING_FACTOR, SPARSE_LANES
 from .operator import Operator
 
 
@@ -58,10 +58,19 @@ def host_product(
     return library.call("sparse", block.shape, block.dtype, (block, values, columns, starts))
 
 
-def _traced_product(params: Any, block: Array) -> Array:
-    from .jax_sparse import compressed_product
+def finite_and_hermitian(matrix: scipy.sparse.csr_array) -> bool:
+    """Whether one pass of the kernel shows that it is. If not, it may be so all the same."""
+    library, arrays = kernel.library(), (matrix.data, matrix.indices, matrix.indptr)
+    return library is not None and bool(library.call("hermitian", (), bool, arrays))
 
-    return compressed_product(params, block)
+
+def _traced_product(params: Any, block: Array) -> Array:
+    from jax.experimental import sparse  # it is slow to load
+
+    values, columns, starts = params
+    size, width = block.shape
+    matrix = sparse.BCSR((values.astype(block.dtype), columns, starts), shape=(size, size))
+    return (matrix @ jnp.pad(block, ((0, 0), (0, -width % SPARSE_LANES))))[:, :width]
 
 
 class Overflow(NamedTuple):

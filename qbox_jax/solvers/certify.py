@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Array, epsilon, hermitian_part, kernel, magnitude, namespace
-from ..base.blocks import dots, gram, lengths, times_in_place
+from ..base.blocks import absolute_dots, dots, gram, lengths, minus_scaled, times_in_place
 from ..chain.ritz import Ritz, degeneracy, norms
 from ..operators.layout import Layout
 from ..operators.probe import Scales
@@ -295,10 +295,10 @@ def _judged(
 @kernel()
 def _residuals(product: Array, states: Array, guesses: Array) -> tuple[Array, Array, Array]:
     """The Rayleigh quotients, the norms of the residuals, and sum_i |psi_i| |residual_i|."""
-    product -= states * guesses
+    product = minus_scaled(product, states, guesses)
     shifts = dots(states, product)
-    product -= states * shifts
-    return guesses + shifts, lengths(product), dots(magnitude(states), magnitude(product))
+    product = minus_scaled(product, states, shifts)
+    return guesses + shifts, lengths(product), absolute_dots(states, product)
 
 
 @kernel()
@@ -320,7 +320,6 @@ def _scrambled(states: Array, noise: Array) -> Array:
 def _local_sizes(
     product: Array, scrambled: Array, states: Array, energies: Array
 ) -> tuple[Array, ...]:
-    sizes = magnitude(states)
-    norm, size = lengths(product), dots(sizes, magnitude(product))
-    product -= scrambled * energies
-    return norm, size, dots(sizes, magnitude(product)), lengths(product)
+    norm, size = lengths(product), absolute_dots(states, product)
+    product = minus_scaled(product, scrambled, energies)
+    return norm, size, absolute_dots(states, product), lengths(product)

@@ -12,7 +12,12 @@ import qbox_jax as qj
 from qbox_jax.base import kernel
 from qbox_jax.base.sizes import HOST_ROWS
 from qbox_jax.operators.convert import as_operator
-from qbox_jax.operators.sparse import CompressedOperator, PaddedOperator, compressed_operator
+from qbox_jax.operators.sparse import (
+    CompressedOperator,
+    PaddedOperator,
+    compressed_operator,
+    finite_and_hermitian,
+)
 
 N = 40
 FULL = random_hermitian(N, complex_=True)
@@ -137,3 +142,27 @@ def test_derivative_of_H_eff_with_respect_to_the_values(solver, name):
     value, slope = jax.jit(jax.value_and_grad(element))(0.0)
     assert_allclose(value, exact(0), atol=1e-9)
     assert_allclose(slope, (exact(1e-4) - exact(-1e-4)) / 2e-4, atol=1e-8)
+
+
+@pytest.mark.kernel
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
+def test_the_kernel_sees_any_departure_from_a_finite_hermitian_matrix(dtype, index):
+    is_complex = np.dtype(dtype).kind == "c"
+    dense = (FULL if is_complex else FULL.real).astype(dtype)
+    dense[1, 2] = dense[2, 1] = 1  # its imaginary part is 0 on both sides, and not -0
+
+    def passes(changes):
+        changed = dense.copy()
+        for place, value in changes.items():
+            changed[place] = value
+        rows = scipy.sparse.csr_array(changed)
+        rows.indices, rows.indptr = rows.indices.astype(index), rows.indptr.astype(index)
+        return finite_and_hermitian(rows)
+
+    assert passes({})
+    faults = [{(1, 2): x} for x in (0, -1, 1 + np.finfo(dtype).eps)]
+    faults += [{(3, 3): np.nan}, {(1, 2): np.inf, (2, 1): np.inf}]
+    faults += [{(1, 2): 1, (2, 1): 2, (3, 4): 2, (4, 3): 1}, {(1, 2): 0, (5, 6): 1, (6, 5): 0}]
+    faults += [{(3, 3): 1j}, {(1, 2): 1j, (2, 1): 1j}] * is_complex
+    assert not any(map(passes, faults))
