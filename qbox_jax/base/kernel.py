@@ -180,13 +180,6 @@ def _default_threads() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def aligned_copy(array: np.ndarray) -> np.ndarray:
-    """A copy that JAX adopts as it is."""
-    copy = _aligned(array.shape, array.dtype)
-    copy[...] = array
-    return copy
-
-
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     size = functools.reduce(int.__mul__, shape, dtype.itemsize)
     memory = np.empty(size + _ALIGNMENT, np.uint8)

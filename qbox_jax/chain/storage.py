@@ -59,7 +59,9 @@ def load_chain(path: PathLike, H: Any = None, **resources: Unpack[Resources]) ->
             "gives no states and cannot grow"
         )
     resources.setdefault("precision", precision_of(diagonal.dtype))
-    problem = Problem.of(native(H), None, float(saved["tol"]), None, resources, optional=True)
+    problem = Problem.of(
+        native(H), None, float(saved["tol"]), None, resources, optional=True, lasting=True
+    )
     if problem.size != size:
         raise InputError(
             f"{path}: this chain was made from another H, of {size:,} rows and not {problem.size:,}"

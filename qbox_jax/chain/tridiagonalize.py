@@ -57,7 +57,7 @@ def tridiagonalize(
         ((11, 2, 2), (10, 2, 2))
     """
     H = native(H)
-    problem = Problem.of(H, model_space, tol, depth, resources)
+    problem = Problem.of(H, model_space, tol, depth, resources, lasting=True)
     assert problem.space is not None
     depth = None if problem.depth is None else min(problem.depth, problem.size - 1)
     differentiated, basis = is_traced(H), None

@@ -58,8 +58,7 @@ def wrapped(checked: Any, *, host: bool, single: bool, mesh: Mesh | None) -> Ope
     if mesh is not None:
         return shard_matrix(matrix, mesh)
     if host and size <= (HOST_ROWS if is_sparse else HOST_DENSE_ROWS):
-        # A chain may be extended later: it must not see the caller's changes to the matrix.
-        return on_host(matrix.copy())
+        return on_host(matrix)
     if is_sparse:
         on_cpu = host and current_device().platform == "cpu"
         return compressed_operator(matrix) if on_cpu else padded_operator(matrix)
@@ -96,6 +95,12 @@ def check_hamiltonian(matrix: Any, hermitian: bool = True) -> Any:
             return matrix
         _require_finite(matrix)
     return _symmetrised(matrix, rounding) if hermitian else matrix
+
+
+def detached(checked: Any) -> Any:
+    """A copy, of any matrix whose memory its operator may share."""
+    small = isinstance(checked, np.ndarray) and len(checked) <= HOST_DENSE_ROWS
+    return checked.copy() if small or scipy.sparse.issparse(checked) else checked
 
 
 def _advice(refused: Any) -> str:

@@ -12,7 +12,7 @@ from ..base.arrays import Array, floating, frozen, is_traced, numeric, positive,
 from ..base.devices import committed_device
 from ..base.errors import InputError
 from ..base.sizes import HOST_ROWS
-from .convert import check_hamiltonian, wrapped
+from .convert import check_hamiltonian, detached, wrapped
 from .layout import Layout, MeshLayout, TracedLayout
 from .model_space import ModelSpace, rows_of_states
 from .operator import HostOperator, Operator
@@ -55,15 +55,19 @@ class Problem:
         *,
         optional: bool = False,
         depends_on: Any = None,
+        lasting: bool = False,
     ) -> "Problem":
-        """Check the input. ``depends_on`` is anything else that the result depends on."""
+        """Check the input. ``depends_on`` is anything else that the result depends on.
+
+        A ``lasting`` problem is used after the call, and must not see the caller's changes to H.
+        """
         tol, single = positive(tol, "tol"), is_single(resources)
         depth = None if depth is None else whole_number(depth, "depth")
         if (mesh := resources.get("mesh")) is not None:
             mesh = checked_mesh(mesh)
         H, model_space, depends_on = map(frozen, (H, model_space, depends_on))
         traced = is_traced(H, model_space, depends_on)
-        source = check_hamiltonian(H)
+        source = detached(check_hamiltonian(H)) if lasting else check_hamiltonian(H)
         device = None if traced or mesh is not None else committed_device(H)
         with jax.default_device(device or jax.default_device.value):
             operator = wrapped(source, host=not traced, single=single, mesh=mesh)

@@ -21,7 +21,7 @@ from .operator import Operator
 
 @jax.tree_util.register_pytree_node_class
 class CompressedOperator(Operator):
-    """Compressed rows. On a CPU, the kernel, SciPy and XLA read the same memory."""
+    """Compressed rows. They stay in NumPy, where the kernel and SciPy read them."""
 
     @property
     def _any_width(self) -> bool:
@@ -37,9 +37,8 @@ class CompressedOperator(Operator):
 
 
 def compressed_operator(matrix: scipy.sparse.csr_array) -> Operator:
-    """It holds a copy: a chain may grow later, and must not see the caller's changes."""
-    arrays = matrix.data, matrix.indices, matrix.indptr
-    params = tuple(on_device(kernel.aligned_copy(array)) for array in arrays)
+    """It shares the memory of the matrix."""
+    params = tuple(map(np.ascontiguousarray, (matrix.data, matrix.indices, matrix.indptr)))
     return CompressedOperator(_traced_product, matrix.shape[0], params, matrix.dtype)
 
 

@@ -64,7 +64,6 @@ def test_compressed_rows_times_any_block(dtype, index, in_kernel, monkeypatch):
     )
     matrix.indices, matrix.indptr = matrix.indices.astype(index), matrix.indptr.astype(index)
     operator, dense = compressed_operator(matrix), matrix.toarray()
-    matrix.data[:] = 0  # the operator has its own copy
     vectors = rng.normal(size=(1100, 70, 2)) @ [1, 1j]
     own = (vectors if np.dtype(dtype).kind == "c" else vectors.real).astype(dtype)
     blocks = [own[:, :width] for width in (*range(10), 21, 70)]
@@ -74,6 +73,14 @@ def test_compressed_rows_times_any_block(dtype, index, in_kernel, monkeypatch):
         assert isinstance(product, np.ndarray) == isinstance(block, np.ndarray)
         assert product.dtype == block.dtype
         assert_allclose(product, dense @ np.asarray(block), atol=200 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("size", [50, HOST_ROWS + 1])
+def test_a_chain_does_not_see_later_changes_to_its_matrix(size):
+    matrix = scipy.sparse.csr_array(ring_laplacian(size))
+    whole, part = (qj.tridiagonalize(matrix, [0], depth) for depth in (6, 3))
+    matrix.data[:] = 0
+    assert_allclose(part.extend(6).coupling, whole.coupling, atol=1e-14)
 
 
 def test_compressed_rows_under_jit():
