@@ -61,7 +61,8 @@ def _stably(quantity: Quantity, source: Poles | BlockChain, batch: Batch, least:
     if isinstance(source, Poles) and in_kernel():
         return quantity.in_lanes(source, batch.energies, *batch.settings)
     longer = _padded_batch(quantity, source, batch, least)
-    values = program(stably, quantity, quick=isinstance(source, Poles))(padded(source), longer)
+    compiled = program(stably, quantity, effort="less" if isinstance(source, Poles) else "full")
+    values = compiled(padded(source), longer)
     return tuple(trimmed(x, len(batch.energies)) for x in values)
 
 

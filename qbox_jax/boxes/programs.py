@@ -5,7 +5,7 @@ Only arrays that Python knows are padded. A caller's own jit decides when it com
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
 import numpy as np
@@ -18,9 +18,17 @@ from .pole_sum import Poles
 
 T = TypeVar("T")
 
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
+Effort = Literal["full", "less", "least"]
+
+_OLDER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
 """XLA's older code generator takes half the time. Its pole sum is as fast, but not its recursions.
 An option that another version lacks would be an error."""
+
+_CPU_OPTIONS: dict[Effort, dict[str, Any] | None] = {
+    "full": None,
+    "less": _OLDER,
+    "least": {**_OLDER, "xla_backend_optimization_level": 0},  # half again, and half the speed
+}
 
 
 def in_kernel(*inputs: Any) -> bool:
@@ -28,26 +36,29 @@ def in_kernel(*inputs: Any) -> bool:
     return not is_traced(inputs) and on_cpu() and kernel.library() is not None
 
 
-def program(function: Callable[..., T], *static: Hashable, quick: bool = False) -> Callable[..., T]:
+def program(
+    function: Callable[..., T], *static: Hashable, effort: Effort = "full"
+) -> Callable[..., T]:
     """``jax.jit(partial(function, *static))``, of which only the latest programs are kept.
 
-    A ``quick`` one compiles sooner, and must not be called while another is being traced.
+    With less than full ``effort`` a CPU compiles sooner. Such a program must not be called while
+    another is being traced.
     """
 
     def call(*arguments: Any) -> T:
         leaves, tree = jax.tree.flatten(arguments)
         signature = tree, *map(jax.typeof, leaves)
-        return _jitted(function, static, quick and on_cpu(), signature)(*arguments)
+        return _jitted(function, static, effort if on_cpu() else "full", signature)(*arguments)
 
     return call
 
 
 @functools.lru_cache(sizes.KEPT_PROGRAMS)
 def _jitted(
-    function: Callable[..., T], static: tuple[Hashable, ...], quick: bool, _: Hashable
+    function: Callable[..., T], static: tuple[Hashable, ...], effort: Effort, _: Hashable
 ) -> Any:
     """A new function for each signature, since JAX frees a program only with its function."""
-    options = _CPU_OPTIONS if quick else None
+    options = _CPU_OPTIONS[effort]
     return jax.jit(lambda *arguments: function(*static, *arguments), compiler_options=options)
 
 

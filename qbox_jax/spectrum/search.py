@@ -42,11 +42,10 @@ def default_repeats(method: Any) -> int:
 
 def minimise(batch: Problem, method: Any, repeats: int) -> Search:
     """Search every interval. The result is in NumPy unless the batch is traced."""
-    count, compiled = len(batch.a), program(_in_chunks, method, repeats)
-    if not count:
+    if not (count := len(batch.a)):
         return _blank(batch, repeats)
     if is_traced(batch):
-        return compiled(batch)
+        return program(_in_chunks, method, repeats)(batch)
     parts = []
     with jax.core.eval_context():
         if method == "parabolic" and isinstance(batch.source, Poles) and in_kernel():
@@ -56,6 +55,8 @@ def minimise(batch: Problem, method: Any, repeats: int) -> Search:
                     parts.append(_search(batch.take(rows), method, repeats))
         else:  # always as many rows, so that one program serves any number
             batch = batch._replace(source=padded(batch.source))
+            brief = isinstance(batch.source, Poles)  # it runs for far less time than it compiles
+            compiled = program(_in_chunks, method, repeats, effort="least" if brief else "full")
             for start in range(0, count, _ROWS_COMPILED):
                 some = np.minimum(np.arange(start, start + _ROWS_COMPILED), count - 1)
                 parts.append(compiled(batch.take(some)))
