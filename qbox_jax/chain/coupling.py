@@ -20,6 +20,7 @@ from ..base.control import group_sums, set_columns
 from ..base.sizes import LARGEST_DENSE_ROWS
 from ..operators.layout import Layout
 from ..operators.problem import Problem
+from ..operators.programs import one_program
 from .ritz import Ritz, amplitude_noise, multiplets, norms, principal_axes
 
 _STATES_AT_ONCE = 64
@@ -82,6 +83,7 @@ class Reach(NamedTuple):
     finished: Any
 
 
+@one_program()
 def reach(layout: Layout, start: Array, needed: Any = True, most: float = np.inf) -> Reach:
     """It gives up once it has more than ``most`` rows, or is not ``needed``."""
     weights = 2 + layout.random(1, seed=2)  # in a product with these, no terms cancel

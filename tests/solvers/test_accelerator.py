@@ -5,11 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse
+from matrices import ring_laplacian
 from numpy.testing import assert_allclose
 
 import qbox_jax as qj
 from qbox_jax.chain import iteration
+from qbox_jax.chain.coupling import reach
 from qbox_jax.operators import layout, programs
+from qbox_jax.operators.convert import as_operator
+from qbox_jax.operators.problem import Problem
 
 SIZE = 300
 DIAGONAL = np.concatenate([[-1.0, -0.8, -0.6], 2 + 2 * np.cos(np.arange(SIZE - 3) ** 2)])
@@ -83,6 +88,15 @@ def test_the_filter_is_compiled_whole(calls):
     found = solve(0.1, window=(-0.9, -0.5), solver="shift_invert")
     assert found.solver == "polynomial_filter"
     assert 0 < len(calls) < found.products / 20
+
+
+def test_the_rows_connected_to_P_are_found_in_one_program(calls):
+    H = scipy.sparse.block_diag([ring_laplacian(40), ring_laplacian(SIZE - 40)], "csr")
+    problem = Problem.of(as_operator(H, host=False), [0], 1e-10, None, {})
+    outward = reach(problem.layout, problem.model_vectors())
+    assert outward.finished
+    assert np.flatnonzero(outward.rows).tolist() == list(range(40))
+    assert len(calls) == 1
 
 
 def test_a_checkpoint_of_a_cpu_resumes(request, monkeypatch, tmp_path):
