@@ -76,7 +76,8 @@ class ModelSpace:
         if is_traced(self.data):
             ones = jnp.arange(self.size)[:, None] == self.data
             filled = ones.any(axis=1).sum()  # too few if an index is out of range or repeated
-            return _nan_unless(filled == self.dimension, ones.astype(dtype))
+            # Not as a factor: XLA takes the product of False and NaN for 0.
+            return jnp.where(filled == self.dimension, ones, jnp.nan).astype(dtype)
         vectors = np.zeros((self.size, self.dimension), dtype)
         vectors[self.data, np.arange(self.dimension)] = 1
         return vectors

@@ -34,7 +34,7 @@ def levels(H):
         DIMER.lower().replace("\n", "\r\n").rstrip(),
         DIMER.encode("utf-16"),
         DIMER.encode("utf-8-sig"),
-        gzip.compress(DIMER.encode()),
+        gzip.compress(DIMER.encode(), mtime=0),  # the bytes name the test, on every worker
         "# by hand\n$FCI NORB = 2 NELEC=2 ORBSYM=2*1 UHF=.FALSE. IUHF=0 $END\n" + BODY,
         "&FCI\nNORB=2,\nNELEC=2 ! no MS2\n/\n" + BODY.replace(".0 ", ".0d+00, "),
         DIMER + " -1.0 1 2 0 0\n\n 0.7 1 0 0 0\n 0.9 2 0 0 0\n",

@@ -37,3 +37,9 @@ def test_only_the_faulty_members_of_a_batch_are_spoilt(kind):
     for converged in flags:
         assert converged[0].all()
         assert not converged[1:].any()
+
+
+def test_a_lone_index_out_of_range_gives_nan():
+    green = jax.jit(lambda row: qj.green(qj.tridiagonalize(H, row[None], depth=7), 0.5j))
+    assert_allclose(green(1), np.linalg.inv(0.5j * UNIT - H)[1:2, 1:2], atol=1e-10)
+    assert np.isnan(green(8)).all()
