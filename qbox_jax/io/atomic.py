@@ -1,5 +1,6 @@
 """Writing a file whole or not at all, and never over an input."""
 
+import io
 import os
 import secrets
 import shutil
@@ -7,10 +8,27 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from ..base.errors import InputError
 from .source import PathLike
+
+
+class _Watched(io.FileIO):
+    """A file that remembers a failed write."""
+
+    failure: OSError | None = None
+
+    def fileno(self) -> int:
+        # Given a descriptor, numpy.save writes through C's stdio, and misses a failure on closing.
+        raise io.UnsupportedOperation("fileno")
+
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data)
+        except OSError as error:
+            self.failure = error
+            raise
 
 
 def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
@@ -30,10 +48,14 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     A symbolic link is followed, and a file that is replaced keeps its permissions.
     """
     with _beside(path) as (file, target):
-        yield file
-        file.flush()
-        os.fsync(file.fileno())
-        file.close()
+        with io.BufferedWriter(file) as buffered:
+            try:
+                yield buffered
+                buffered.flush()
+            finally:
+                if file.failure is not None:  # a writer may have hidden it, or raised another
+                    raise file.failure
+            os.fsync(io.FileIO.fileno(file))
         with suppress(OSError):  # a new file, or a file system without permissions
             shutil.copymode(target, file.name)
         os.replace(file.name, target)
@@ -53,7 +75,7 @@ def _prefix(target: Path) -> str:
 
 
 @contextmanager
-def _beside(path: PathLike) -> Iterator[tuple[BinaryIO, Path]]:
+def _beside(path: PathLike) -> Iterator[tuple[_Watched, Path]]:
     """A temporary file in the folder of `path`, and where `path` leads."""
     target = Path(os.path.realpath(path))
     try:
@@ -67,7 +89,7 @@ def _beside(path: PathLike) -> Iterator[tuple[BinaryIO, Path]]:
             raise InputError(f"{path}: cannot be written: the file is read-only")
         temporary = target.with_name(f"{_prefix(target)}{secrets.token_hex(8)}.part")
         try:
-            with open(temporary, "xb") as file:
+            with _Watched(temporary, "x") as file:
                 yield file, target
         finally:
             temporary.unlink(missing_ok=True)
