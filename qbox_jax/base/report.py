@@ -1,12 +1,14 @@
 """How results show themselves: as text in a terminal, as a table in Jupyter."""
 
 import html
+import sys
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .arrays import is_traced
+from .text import printable, printable_lines
 
 _ROWS_SHOWN = 12
 _LINE_WIDTH = 108
@@ -30,18 +32,20 @@ class Table(NamedTuple):
 
     def text(self) -> str:
         rows = [tuple(self.columns), *self.rows(self.most)] if self.rows() else []
+        rows = [tuple(map(printable, row)) for row in rows]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         body = ["  " + "  ".join(map(str.rjust, row, widths)) for row in rows]
         return "\n".join([self.title, *body, *(f"Note: {note}" for note in self.notes)])
 
     def html(self) -> str:
         def tagged(tag: str, texts: Iterable[str]) -> str:
-            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+            return "".join(f"<{tag}>{html.escape(printable(x))}</{tag}>" for x in texts)
 
         body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in self.rows(2 * self.most))
-        return (
+        return (  # The classes keep Jupyter's MathJax from reading dollars as mathematics.
+            '<div class="tex2jax_ignore mathjax_ignore">'
             f"{tagged('b', [self.title])}<table><thead><tr>{tagged('th', self.columns)}</tr>"
-            f"</thead><tbody>{body}</tbody></table>{tagged('p', self.notes)}"
+            f"</thead><tbody>{body}</tbody></table>{tagged('p', self.notes)}</div>"
         )
 
 
@@ -82,6 +86,10 @@ class Report:
 
     def __repr__(self) -> str:
         return "\n".join(table.text() for table in self._shown())
+
+    def __str__(self) -> str:
+        encoding = getattr(sys.stdout, "encoding", None)  # so that print cannot fail on a name
+        return printable_lines(repr(self), encoding)
 
     def _repr_html_(self) -> str:
         return "".join(table.html() for table in self._shown())

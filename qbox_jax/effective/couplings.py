@@ -36,7 +36,7 @@ class Coefficients(Report, dict):
             shown = {name: self[name] for name in sorted(shown, key=lambda x: -sizes[x])}
         title = f"{len(self)} coefficients"
         title += f"; {len(self) - len(shown)} are zero, and not shown" * (len(shown) < len(self))
-        return _table(title, shown)
+        return _table(title, list(shown.items()))
 
 
 @jax.tree_util.register_dataclass
@@ -59,12 +59,12 @@ class Couplings(Report):
 
     def _table(self) -> Table:
         title = f"Couplings of H_eff; they leave a residual of {np.max(self.residual):.2e}"
-        return _table(title, {**self.values, "(constant)": self.constant})
+        return _table(title, [*self.values.items(), ("(constant)", self.constant)])
 
 
-def _table(title: str, values: Mapping[Any, Array]) -> Table:
-    columns = {"operator": list(map(str, values))}
-    numbers = np.array(list(values.values()))
+def _table(title: str, values: list[tuple[Any, Array]]) -> Table:
+    columns = {"operator": [str(name) for name, _ in values]}
+    numbers = np.array([value for _, value in values])
     if numbers.ndim == 1:
         columns["value"] = cells(numbers, ".10g")
     else:  # from vmap

@@ -9,7 +9,9 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from ..base.errors import InputError
+from ..base.text import printable_lines
 from .curves import _COLOURS, _DASHES, _axes
+from .lettering import LITERAL, legend, name_curve
 
 _MOST_LABELLED = 32
 _MOST_WRITTEN = 8
@@ -45,8 +47,9 @@ def matrix(heff: Any, ax: Axes | None = None, *, diagonal: bool = True) -> Axes:
     symbol = r"H_\mathrm{eff}"
     ax.figure.colorbar(image, ax=ax, label=f"$|{symbol}|$" if is_complex else f"${symbol}$")
     if size <= _MOST_LABELLED and (labels := getattr(heff, "labels", None)):
-        ax.set_xticks(range(size), labels, rotation=90 * (size * len(labels[0]) > 32))
-        ax.set_yticks(range(size), labels)
+        labels = list(map(printable_lines, labels))
+        ax.set_xticks(range(size), labels, rotation=90 * (size * len(labels[0]) > 32), **LITERAL)
+        ax.set_yticks(range(size), labels, **LITERAL)
     else:
         for axis in ax.xaxis, ax.yaxis:
             axis.set_major_locator(MaxNLocator(integer=True))
@@ -66,7 +69,7 @@ def couplings(
     *,
     log: bool = False,
 ) -> Axes:
-    """Draw couplings against the parameter of a sweep.
+    """Draw couplings against the parameter of a sweep. Their names are drawn as plain text.
 
     Args:
         parameter: its values, of shape (m,).
@@ -99,21 +102,21 @@ def couplings(
     for k, name in enumerate(chosen):
         values = curves[name][order]
         modulus = log or abs(values.imag).max() > 1e-10 * abs(values).max()
-        ax.plot(
+        (line,) = ax.plot(
             grid[order],
             abs(values) if modulus else values.real,
             linestyle=_DASHES[k % len(_DASHES)],
             color=_COLOURS[k % len(_COLOURS)],
-            label=f"|{name}|" if modulus else str(name),
         )
+        name_curve(line, f"|{name}|" if modulus else str(name))
     if log:
         ax.set_yscale("log")
     else:
         ax.axhline(0, color="0.8", linewidth=0.8, zorder=1)
     ax.margins(x=0)
     ax.set(xlabel="parameter", ylabel="coupling")
-    if chosen:
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    if len(chosen):
+        legend(ax)
     return ax
 
 

@@ -8,11 +8,13 @@ import scipy.optimize
 from matplotlib.axes import Axes
 
 from ..base.errors import InputError
+from ..base.text import printable_lines
 from ..nuclear.labels import halved
 from ..nuclear.levels import Levels
 from ..nuclear.observables import Transitions
 from .arrows import draw_arrows, placed
 from .curves import _axes
+from .lettering import LITERAL
 
 _FONT = 9.0
 _LINE = 1.45
@@ -77,7 +79,8 @@ def level_scheme(
         if not absolute:
             titles[x] = f"{titles[x]}\n{one.energies[0]:.3f} MeV"
     draw_arrows(ax, joined, heights)
-    ax.set_xticks(np.arange(len(columns)) - 0.05, titles, parse_math=False)
+    titles = [printable_lines(str(title)) for title in titles]
+    ax.set_xticks(np.arange(len(columns)) - 0.05, titles, **LITERAL)
     ax.tick_params(axis="x", length=0)
     ax.spines[["top", "right", "bottom"]].set_visible(False)
     label = "energy, MeV" if absolute else "excitation energy, MeV"
