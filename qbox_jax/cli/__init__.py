@@ -4,6 +4,7 @@ import click
 
 from .. import __version__
 from .chain import chain
+from .command import Group
 from .decay import decay
 from .doctor import doctor
 from .heff import heff
@@ -16,6 +17,7 @@ from .strength import strength
 
 
 @click.group(
+    cls=Group,
     commands=[chain, decay, doctor, heff, paper, reduce, scan, shell, solve, strength],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
@@ -23,7 +25,7 @@ from .strength import strength
 def main() -> None:
     """Levels and effective Hamiltonians from the Q box and Z box.
 
-    Exit status: 0 done, 1 not converged or a check failed, 2 bad input.
+    Exit status: 0 done, 1 not converged or a check failed, 2 bad input or a failed write.
 
     \b
     Examples:

@@ -12,7 +12,9 @@ from typing import Any
 import click
 
 from ..base.errors import ConvergenceWarning, InputError, QBoxWarning
-from .output import note, printable
+from ..base.text import printable
+from .output import note
+from .streams import checked_streams
 
 NOT_CONVERGED = 1
 BAD_INPUT = 2
@@ -21,6 +23,14 @@ INTERRUPTED = 130
 
 class BadInput(click.ClickException):
     exit_code = BAD_INPUT
+
+
+class Group(click.Group):
+    """Exits with 2 if its output cannot be written whole."""
+
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        with checked_streams():
+            return super().main(*arguments, **options)
 
 
 class Command(click.Command):

@@ -2,8 +2,6 @@
 
 import math
 import re
-from contextlib import redirect_stdout
-from io import StringIO
 from typing import Any
 
 import click
@@ -14,7 +12,16 @@ from ..base.errors import InputError
 from . import inputs, options
 from .command import NOT_CONVERGED, Command
 from .inputs import check_checkpoint, read_problem
-from .output import check_destination, fields, print_json, print_table, suffix, unasked, working
+from .output import (
+    as_json_text,
+    check_destination,
+    fields,
+    print_json,
+    print_table,
+    suffix,
+    unasked,
+    working,
+)
 
 _LEVELS = re.compile(r"\s*[0-9]{1,18}\s*(,\s*[0-9]{1,18}\s*)*")
 _ENERGY = re.compile(r"\s*[-+]?([0-9]+\.[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*")
@@ -122,7 +129,6 @@ def _write(path: str, result: Any, solver: str | None) -> None:
     if suffix(path) != ".json":
         write_matrix(path, result.matrix)
         return
-    with redirect_stdout(StringIO()) as text:
-        print_json(fields(result, omit=unasked(solver)))
+    text = as_json_text(fields(result, omit=unasked(solver))) + "\n"
     with atomic_write(path) as stream:
-        stream.write(text.getvalue().encode())
+        stream.write(text.encode())

@@ -185,7 +185,7 @@ def deliver(
     if path is not None:
         text = as_json_text(values) + "\n" if suffix(path) == ".json" else _as_csv(tables)
         with atomic_write(path) as stream:
-            stream.write(text.encode())
+            stream.write(text.encode(errors="backslashreplace"))
     if as_json:
         print_json(values)
         return

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import json
 import math
 import sys
@@ -15,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ..base.errors import InputError
+from ..base.text import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,11 +24,6 @@ if TYPE_CHECKING:
     from ..base.report import Table
 
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
-
-
-def printable(text: str) -> str:
-    """One line, with control characters and undecodable bytes spelled out."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def note(text: str) -> None:
@@ -72,17 +69,18 @@ def print_table(table: Table) -> None:
 
     # Wider than any terminal, so that rich never cuts digits off to make a table fit.
     console = rich.console.Console(markup=False, emoji=False, highlight=False, width=100_000)
-    console.print(printable(table.title), style="bold")
+    shown = functools.partial(printable, encoding=console.encoding)
+    console.print(shown(table.title), style="bold")
     if rows := table.rows():
         grid = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False)
         for heading in table.columns:
-            grid.add_column(printable(heading), justify="right")
+            grid.add_column(shown(heading), justify="right")
         for row in rows:
-            grid.add_row(*map(printable, row))
+            grid.add_row(*map(shown, row))
         console.print(grid)
     for text in table.notes:
         if text not in _noted():
-            console.print(f"Note: {printable(text)}")
+            console.print(f"Note: {shown(text)}")
 
 
 def fields(result: Any, omit: Iterable[str] = ()) -> dict[str, Any]:

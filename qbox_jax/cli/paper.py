@@ -10,6 +10,7 @@ import click
 import qbox_jax as qj
 
 from ..base.errors import InputError
+from ..base.text import printable
 from . import options
 from .command import NOT_CONVERGED, Command
 from .output import (
@@ -18,7 +19,6 @@ from .output import (
     note,
     print_json,
     print_table,
-    printable,
     working,
 )
 
