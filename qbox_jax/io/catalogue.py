@@ -1,32 +1,17 @@
-"""The arrays of a file that may hold several, and the choice of one. Only that one is read."""
+"""The choice of one array in a file that may hold several. Only that one is read."""
 
-import functools
+import contextlib
+import itertools
 import math
 import re
-from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-import numpy as np
-
 from ..base.errors import InputError
-from .sparse import Matrix, build_sparse
-from .text import quote
-
-_VALUES = re.compile(r"(|.*[/_.])(data|values|vals?|nzval)")
-# The names that programs give to the parts of a sparse matrix, and those of SciPy for them.
-_PARTS = {
-    **{name: name for name in ("format", "shape", "indices", "indptr", "offsets", "coords")},
-    **dict.fromkeys(("row", "rows"), "row"),
-    **dict.fromkeys(("col", "cols"), "col"),
-}
-
-
-class Stored(NamedTuple):
-    """An array that has not been read yet. A part of a sparse matrix is chosen only by its name."""
-
-    shape: tuple[int, ...]
-    read: Callable[[], Matrix]
-    is_part: bool = False
+from .limits import check_shape
+from .parts import joined
+from .source import about
+from .sparse import Matrix
+from .stored import Catalogue, Shape, Stored
 
 
 class Wanted(NamedTuple):
@@ -35,69 +20,82 @@ class Wanted(NamedTuple):
     key: str | None
     square: bool
 
-    def fits(self, shape: tuple[int, ...]) -> bool:
-        """Whether an array could be meant, unlike a parameter or a vector that lies beside H."""
-        return math.prod(shape) > 1 and (not self.square or shape == (shape[0],) * 2)
+    def fits(self, shape: Shape | None) -> bool:
+        """Whether an array could be meant, or hold what is, unlike a parameter or a vector."""
+        if shape is None:
+            return True
+        square = any(a == b > 1 for a, b in itertools.combinations(shape, 2))
+        return math.prod(shape) > 1 and (square or not self.square)
 
-    def read(self, arrays: Mapping[str, Stored]) -> Matrix:
+    def leads_through(self, name: str) -> bool:
+        """Whether the key is this name, or goes on from it."""
+        return self.key is not None and _path(self.key).startswith(_path(name))
+
+    def read(self, arrays: Catalogue) -> Matrix:
         """The array that the key names, or else the only one that fits, under the key if given."""
-        if not arrays:
-            raise InputError("the file holds no numeric array")
-        if self.key is not None and self.key in arrays:
-            return arrays[self.key].read()
-        names = [name for name, array in arrays.items() if not array.is_part]
-        if self.key is not None:
-            within = [name for name in names if _path(self.key) in _path(name)]
-            if not within:
-                raise InputError(
-                    f"the file holds no numeric array {self.key!r}, only {_listing(names)}"
-                )
-            names = [name for name in within if _path(self.key) == _path(name)] or within
+        arrays = joined(arrays)
+        names = self._named(arrays)
         names = [name for name in names if self.fits(arrays[name].shape)] or names
-        if len(names) > 1 and "Problem.A" in names and all("Problem." in x for x in names):
+        if "Problem.A" in names and all(name.startswith("Problem.") for name in names):
             names = ["Problem.A"]  # the SuiteSparse collection, whose other fields are auxiliary
-        if len(names) > 1:
+        if len({arrays[name].target or name for name in names}) > 1:
+            listing = _listing(names, arrays)
             raise InputError(
-                f"the file holds several arrays ({_listing(names)}); choose one with key= (--key)"
+                f"the file holds several arrays ({listing}); choose one with key= (--key)"
             )
-        return arrays[names[0]].read()
+        array = arrays[names[0]]
+        if array.obstacle:
+            raise InputError(
+                f"{_quoted(names[0])} is not read: it is {array.obstacle}; "
+                "save the matrix as an array of its own"
+            )
+        if (shape := array.shape) is not None:
+            in_planes = self.square and shape == (*shape[:1] * 2, 2) and len(shape) == 3
+            with about(_quoted(names[0])) if names[0] else contextlib.nullcontext():
+                check_shape(shape[:2] if in_planes else shape)
+        return array.read()
+
+    def _named(self, arrays: Catalogue) -> list[str]:
+        """The names that the key admits. A whole path counts for more than a piece of one."""
+        offered = [name for name, array in arrays.items() if not array.aside]
+        if self.key is not None:
+            if self.key in arrays:
+                return [self.key]
+            key, paths = _path(self.key), {name: _path(name) for name in arrays}
+            inner = {} if self.key.startswith("/") else paths
+            closed = [name for name in offered if arrays[name].obstacle and paths[name] != "/"]
+            for names in (
+                [name for name in arrays if paths[name] == key],
+                [name for name in offered if paths[name].startswith(key)],
+                [name for name in closed if key.startswith(paths[name])],
+                [name for name in offered if key in inner.get(name, "")],
+                [name for name in inner if inner[name].endswith(key)],
+            ):
+                if names:
+                    return names
+            if offered:
+                listing = _listing(offered, arrays)
+                raise InputError(f"the file holds no numeric array {self.key!r}, only {listing}")
+        if not offered:
+            raise InputError("the file holds no numeric array")
+        return offered
 
 
 def _path(name: str) -> str:
-    return f"/{name.replace('.', '/').strip('/')}/"
+    """One spelling for ``run/H``, ``run.H``, ``runs{2}.H`` and ``runs(2).H``."""
+    return "/" + "".join(f"{step}/" for step in re.findall(r"[^/.{}()]+", name))
 
 
-def _listing(names: list[str]) -> str:
-    return ", ".join(map(quote, names[:12])) + (", ..." if len(names) > 12 else "")
+def _quoted(name: str) -> str:
+    return repr(name if len(name) <= 200 else name[:197] + "...")
 
 
-def with_sparse_matrices(
-    arrays: dict[str, Stored], read: Callable[[str], np.ndarray]
-) -> dict[str, Stored]:
-    """Add the matrices that are stored in parts, such as ``H_data``, ``H_indices``, ``H_indptr``.
+def _listing(names: list[str], arrays: Catalogue) -> str:
+    """What cannot be read comes first, so that a long list does not hide it."""
 
-    ``read`` gives a part by its name, whatever its shape and type.
-    """
-    found = dict(arrays)
-    for match in filter(None, map(_VALUES.fullmatch, arrays)):
-        prefix = match[1]
-        parts = {part: prefix + name for name, part in _PARTS.items() if prefix + name in arrays}
-        kinds = {"indices", "indptr"}, {"row", "col"}, {"format", "shape"}
-        if any(kind <= parts.keys() for kind in kinds):
-            parts["data"] = match[0]
-            found |= {name: arrays[name]._replace(is_part=True) for name in parts.values()}
-            # The shape is not known before its array is read. Any square one gets it considered.
-            found[prefix[:-1] or "/"] = Stored((2, 2), functools.partial(_assembled, parts, read))
-    return found
+    def entry(name: str, array: Stored) -> str:
+        return _quoted(name) + f" [not read: {array.obstacle}]" * bool(array.obstacle)
 
-
-def _assembled(names: Mapping[str, str], read: Callable[[str], np.ndarray]) -> Matrix:
-    parts = {part: read(name) for part, name in names.items()}
-    layout = "csr" if "indptr" in parts else "coo"
-    if "format" in parts:
-        layout = re.sub("_(matrix|array)$", "", parts["format"].astype(str).item().lower())
-    if "shape" not in parts:
-        if "indptr" not in parts:
-            raise InputError("the file holds bare triplets: add their matrix's size, as 'shape'")
-        parts["shape"] = np.full(2, parts["indptr"].size - 1)
-    return build_sparse(layout, parts)
+    shown = sorted(names, key=lambda name: not arrays[name].obstacle)[:12]
+    more = f", and {len(names) - 12:,} more" * (len(names) > 12)
+    return ", ".join(entry(name, arrays[name]) for name in shown) + more

@@ -6,6 +6,7 @@ and expands compressed variables without a bound.
 
 import functools
 import io
+import math
 import struct
 import warnings
 import zlib
@@ -17,10 +18,11 @@ import scipy.io
 import scipy.sparse as sp
 
 from ..base.errors import InputError
-from .catalogue import Stored, Wanted
-from .limits import check_expansion, check_shape
+from .catalogue import Wanted
+from .limits import check_expansion
 from .source import damage_in
 from .sparse import Matrix, build_sparse
+from .stored import Catalogue, Stored, distinct, element_name, matlab_object, unread
 
 _TYPES = {
     1: "i1",
@@ -35,7 +37,8 @@ _TYPES = {
     13: "u8",
 }
 _MATRIX, _COMPRESSED = 14, 15
-_STRUCT_CLASS, _SPARSE_CLASS, _LAST_NUMERIC_CLASS = 2, 5, 15
+_CELL_CLASS, _STRUCT_CLASS, _OBJECT_CLASS, _CHAR_CLASS, _SPARSE_CLASS = 1, 2, 3, 4, 5
+_LAST_NUMERIC_CLASS, _FUNCTION_CLASS, _OPAQUE_CLASS = 15, 16, 17
 _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
 _HEAD = 1024  # holds the flags, shape and name of a variable
 
@@ -46,13 +49,21 @@ class _Element(NamedTuple):
     data: memoryview
 
 
+class _Head(NamedTuple):
+    kind: int
+    class_name: str
+    shape: tuple[int, ...]
+    name: str
+    size: int
+
+
 def is_mat(head: bytes) -> bool:
     """Whether a file that starts with these bytes is a binary .mat file."""
     return head[124:128] in (b"\0\1IM", b"\1\0MI", b"\0\2IM", b"\2\0MI") or _is_version_4(head)
 
 
 def read_mat(content: bytes, wanted: Wanted) -> Matrix:
-    """One numeric variable of a .mat file. Structs are opened if no variable will do."""
+    """One numeric variable of a .mat file. It may lie in a struct or a cell."""
     with damage_in("the .mat file"):
         if _is_version_4(content):
             return _read_version_4(content, wanted)
@@ -60,52 +71,77 @@ def read_mat(content: bytes, wanted: Wanted) -> Matrix:
             raise InputError("this MATLAB 7.3 file is damaged: no HDF5 data follow its header")
         order = "<" if content[126:128] == b"IM" else ">"
         variables = list(_elements(memoryview(content)[128:], order))
-        arrays, structs = _contents(variables, order)
-        fitting = any(wanted.fits(array.shape) for array in arrays.values())
-        if not (fitting if wanted.key is None else wanted.key in arrays):
-            unpacked = 0
-            while structs:
-                name, element, size = structs.pop(0)
-                unpacked += size * (element.kind == _COMPRESSED)
+        if any(len(variable.data) < variable.size for variable in variables):
+            raise InputError("the .mat file is truncated")
+        heads = [_head(variable, order) for variable in variables]
+        # The variable with no name holds the insides of objects and function handles.
+        named = [(head, v) for head, v in zip(heads, variables, strict=True) if head and head.name]
+        listed = dict(zip(distinct([head.name for head, _ in named]), named, strict=True))
+        on_key = any(map(wanted.leads_through, listed))
+        arrays: Catalogue = {}
+        unpacked = 0
+        for name, (head, variable) in listed.items():
+            if head.kind in (_CELL_CLASS, _STRUCT_CLASS):
+                if on_key and not wanted.leads_through(name):
+                    arrays[name] = unread("a struct or a cell that the key does not name")
+                    continue
+                unpacked += head.size * (variable.kind == _COMPRESSED)
                 check_expansion(len(content), unpacked)
-                fields, inner = _fields(name, _variable(element, order, size + 8, True), order)
-                arrays, structs = arrays | fields, structs + inner
+            arrays |= _contents(name, head, variable, order)
         return wanted.read(arrays)
 
 
-_Contents = tuple[dict[str, Stored], list[tuple[str, _Element, int]]]
+def _head(variable: _Element, order: str) -> _Head | None:
+    """None for an element with nothing in it, such as a field that was never set."""
+    start = _variable(variable, order, _HEAD)
+    if start.kind != _MATRIX:
+        raise InputError("the .mat file is damaged: a variable has a wrong type code or size")
+    if not start.size:
+        return None
+    parts = _elements(start.data, order)
+    kind = int(_numbers(next(parts), order)[0]) & 0xFF
+    shape = () if kind == _OPAQUE_CLASS else tuple(_numbers(next(parts), order).tolist())
+    name = _text(next(parts).data)
+    if kind == _OPAQUE_CLASS:
+        next(parts)  # the system of classes, such as MCOS or Java
+    class_name = {_CHAR_CLASS: "char", _FUNCTION_CLASS: "function_handle"}.get(kind, str(kind))
+    if kind in (_OBJECT_CLASS, _OPAQUE_CLASS):
+        class_name = _text(next(parts).data)
+    return _Head(kind, class_name, shape, name, start.size)
 
 
-def _contents(variables: list[_Element], order: str, names: list[str] | None = None) -> _Contents:
-    """The numeric arrays among some variables; and each single struct, with its name and size."""
-    arrays, structs = {}, []
-    for number, element in enumerate(variables):
-        if len(element.data) < element.size:
-            raise InputError("the .mat file is truncated")
-        head = _variable(element, order, _HEAD)
-        if head.kind != _MATRIX or not head.size:
-            continue
-        parts = _elements(head.data, order)
-        kind = int(_numbers(next(parts), order)[0]) & 0xFF
-        if kind != _STRUCT_CLASS and not _SPARSE_CLASS <= kind <= _LAST_NUMERIC_CLASS:
-            continue
-        shape = tuple(_numbers(next(parts), order).tolist())
-        name = names[number] if names else bytes(next(parts).data).decode("latin-1")
-        if kind == _STRUCT_CLASS:
-            structs += [(name, element, head.size)] * (shape == (1, 1))
-        elif name:  # the workspace of function handles has none
-            arrays[name] = Stored(shape, functools.partial(_read, element, head.size, shape, order))
-    return arrays, structs
+def _contents(name: str, head: _Head, variable: _Element, order: str) -> Catalogue:
+    """The entries for a variable, and for all that it holds."""
+    if _SPARSE_CLASS <= head.kind <= _LAST_NUMERIC_CLASS:
+        read = functools.partial(_read, variable, head.size, head.shape, order)
+        return {name: Stored(head.shape, read)}
+    if head.kind not in (_CELL_CLASS, _STRUCT_CLASS):
+        return {name: matlab_object(head.class_name)}
+    _, _, _, *members = _elements(_variable(variable, order, head.size + 8, True).data, order)
+    fields, count, cell = [""], math.prod(head.shape), head.kind == _CELL_CLASS
+    if not cell:
+        width, packed, *members = members
+        step = max(int(_numbers(width, order)[0]), 1)
+        starts = range(0, len(packed.data), step)
+        fields = distinct([f".{_text(packed.data[start : start + step])}" for start in starts])
+    if len(members) != count * len(fields):
+        raise InputError(f"the .mat file is damaged: {name!r} lacks some of its elements")
+    arrays: Catalogue = {}
+    for number, member in enumerate(members):
+        if member.kind == _COMPRESSED:
+            raise InputError("the .mat file is damaged: only whole variables can be compressed")
+        place, field = divmod(number, len(fields))
+        path = element_name(name, place, count, cell=cell) + fields[field]
+        inner = _head(member, order)
+        arrays |= _contents(path, inner, member, order) if inner else {}
+    return arrays
 
 
-def _fields(name: str, struct: _Element, order: str) -> _Contents:
-    _, _, _, width, packed, *fields = _elements(struct.data, order)
-    names = np.frombuffer(packed.data, f"S{max(_numbers(width, order)[0], 1)}")
-    return _contents(fields, order, [f"{name}.{field.decode('latin-1')}" for field in names])
+def _text(data: memoryview) -> str:
+    return bytes(data).partition(b"\0")[0].decode("utf-8", "replace")
 
 
 def _read(element: _Element, size: int, shape: tuple[int, ...], order: str) -> Matrix:
-    check_shape(shape)
     check_expansion(element.size, size)
     return _read_variable(_variable(element, order, size + 8, whole=True).data, shape, order)
 
@@ -175,5 +211,4 @@ def _read_version_4(content: bytes, wanted: Wanted) -> Matrix:
         variables = scipy.io.loadmat(io.BytesIO(content), spmatrix=False)
     numeric = {name: value for name, value in variables.items() if value.dtype.kind in "biufc"}
     matrix = wanted.read({name: Stored(value.shape, value.copy) for name, value in numeric.items()})
-    check_shape(matrix.shape)
     return matrix.tocsr() if sp.issparse(matrix) else matrix

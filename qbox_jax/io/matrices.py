@@ -19,8 +19,10 @@ from .lookalikes import refuse_lookalike, refuse_triplets
 from .market import BANNER, read_clean_market, read_market
 from .mathematica import is_mathematica, read_mathematica
 from .matlab import is_mat, read_mat
+from .netcdf import read_classic_netcdf
 from .numpy_files import is_chain_file, read_npy_matrix, read_npz, read_npz_matrix
 from .octave import VARIABLE, read_octave
+from .parts import from_planes
 from .petsc import is_petsc, read_petsc
 from .source import PathLike, open_source, peek, plain_name, warn
 from .sparse import Matrix, as_double
@@ -32,7 +34,9 @@ __all__ = ["is_chain_file", "load", "read_array", "read_npz", "write_matrix"]
 # Offset and first bytes of files that hold matrices in ways that are not read.
 _FOREIGN = {
     (0, b"Octave-1-"): "in Octave's binary format; save the matrix with -v7 or -text",
-    (0, b"BZh9"): "compressed with bzip2; unpack it first",
+    (0, b"CDF\5"): "in netCDF's CDF-5 format; convert it with nccopy -k nc4",
+    (4, b"1AY&SY"): "compressed with bzip2; unpack it first",
+    (0, b"\x28\xb5\x2f\xfd"): "compressed with Zstandard; unpack it first",
     (0, b"\xfd7zXZ"): "compressed with xz; unpack it first",
     (0, b"\x1f\x8b"): "compressed twice; unpack it first",
     (0, b"\xd0\xcf\x11\xe0"): "an Excel workbook; save the sheet as CSV",
@@ -93,12 +97,14 @@ def _read(
     """The finite array in a file, and whether it is already known to be Hermitian."""
     suffix = plain_name(path).suffix.lower()
     wanted = Wanted(key, square)
-    if (matrix := _read_binary(stream, suffix, wanted)) is not None:
-        return _finite(matrix), False
-    if key is None and (clean := read_clean_market(stream)):
+    matrix, hermitian = _read_binary(stream, suffix, wanted), False
+    if matrix is None and key is None and (clean := read_clean_market(stream)):
         matrix, hermitian = clean
-        return _finite(matrix), hermitian
-    return _finite(_read_text(decode(stream.read()), suffix, wanted, notes, triangle)), False
+    if matrix is None:
+        matrix = _read_text(decode(stream.read()), suffix, wanted, notes, triangle)
+    if matrix.ndim == 3:
+        matrix = from_planes(as_double(matrix), notes)
+    return _finite(matrix), hermitian
 
 
 def _read_text(text: str, suffix: str, wanted: Wanted, notes: list[str], triangle: bool) -> Matrix:
@@ -126,17 +132,19 @@ def _read_binary(stream: BinaryIO, suffix: str, wanted: Wanted) -> Matrix | None
     if head.startswith((b"PK\3\4", b"PK\5\6")):
         return read_npz_matrix(stream, wanted)
     if head.startswith(b"\x93NUMPY"):
-        _refuse_key(wanted.key)
-        return read_npy_matrix(stream)
-    if is_hdf5(head):
+        return read_npy_matrix(stream, wanted)
+    if head.startswith((b"CDF\1", b"CDF\2")):
+        return read_classic_netcdf(stream.read(), wanted)
+    # Before HDF5: the first file in a tar archive starts where a user block would end.
+    for (offset, signature), description in _FOREIGN.items():
+        if head.startswith(signature, offset):
+            raise InputError(f"the file is {description}")
+    if is_hdf5(stream):
         return read_hdf5(stream, wanted)
     if is_petsc(head):
         return read_petsc(stream.read(), wanted)
     if is_mat(head):
         return read_mat(stream.read(), wanted)
-    for (offset, signature), description in _FOREIGN.items():
-        if head.startswith(signature, offset):
-            raise InputError(f"the file is {description}")
     if suffix in (".npy", ".npz") and b"\0" in head:
         raise InputError(f"the file does not start as an {suffix} file does; it may be damaged")
     return None

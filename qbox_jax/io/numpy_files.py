@@ -3,6 +3,7 @@
 import functools
 import io
 import math
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,13 +13,16 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ..base.errors import InputError
-from .catalogue import Stored, Wanted, with_sparse_matrices
+from .catalogue import Wanted
 from .limits import check_expansion, check_shape
 from .source import PathLike, damage_in, open_source, size_of
 from .sparse import Matrix
+from .stored import Catalogue, Stored, typed, unread
 from .text import quote
 
 CHAIN_MEMBER = "qbox_jax_chain"
+_LITTER = re.compile(r"^__MACOSX/|(^|/)\.DS_Store$")
+_PICKLED = "pickled Python objects, which are never loaded"
 
 
 def read_npz(path: PathLike) -> dict[str, np.ndarray]:
@@ -43,10 +47,15 @@ def is_chain_file(path: PathLike) -> bool:
         return False
 
 
-def read_npy_matrix(stream: BinaryIO) -> np.ndarray:
-    """The matrix or vector of an .npy file."""
+def read_npy_matrix(stream: BinaryIO, wanted: Wanted) -> Matrix:
+    """The matrix or vector of an .npy file. Only the fields of records have names."""
     with damage_in("the .npy file"):
-        return _read_npy(stream, size_of(stream), matrix=True)
+        shape, dtype, _ = _header(stream)
+        if wanted.key is not None and not dtype.names:
+            raise InputError("key= (--key) chooses among named arrays, and this file has none")
+        read = functools.partial(_read_npy, stream, size_of(stream))
+        plain = not dtype.names or dtype.hasobject
+        return wanted.read({"": Stored(shape, read)} if plain else typed("", shape, dtype, read))
 
 
 def read_npz_matrix(stream: BinaryIO, wanted: Wanted) -> Matrix:
@@ -55,37 +64,42 @@ def read_npz_matrix(stream: BinaryIO, wanted: Wanted) -> Matrix:
         archive = Archive(stream)
         if CHAIN_MEMBER in archive.members:
             raise InputError("this is a saved chain, not a matrix; qj.load_chain reads it")
-        arrays = {
-            name: Stored(archive.shape(name), functools.partial(archive.read, name, matrix=True))
-            for name in archive.members
-        }
-        return wanted.read(with_sparse_matrices(arrays, archive.read))
+        arrays: Catalogue = dict.fromkeys(archive.others, unread("a file of another format"))
+        for name in archive.members:
+            shape, dtype = archive.header(name)
+            if dtype.hasobject:
+                arrays[name] = unread(f"made of {_PICKLED}")
+            else:
+                arrays |= typed(name, shape, dtype, functools.partial(archive.read, name))
+        return wanted.read(arrays)
 
 
 class Archive:
     def __init__(self, stream: BinaryIO) -> None:
         self._size, self._unpacked = size_of(stream), 0
         self._zip = zipfile.ZipFile(stream)
-        self.members = {
-            member.filename.removesuffix(".npy"): member
+        files = {
+            member.filename: member
             for member in self._zip.infolist()
-            if member.filename.endswith(".npy") and not member.filename.startswith("__MACOSX/")
+            if not member.is_dir() and not _LITTER.search(member.filename)
         }
+        self.members = {name[:-4]: files[name] for name in files if name.endswith(".npy")}
+        self.others = [name for name in files if not name.endswith(".npy")]
         if self._zip.filelist and not self.members:
             raise InputError(
                 "this zip archive holds no NumPy array; unpack it, or save a spreadsheet as CSV"
             )
 
-    def shape(self, name: str) -> tuple[int, ...]:
+    def header(self, name: str) -> tuple[tuple[int, ...], np.dtype]:
         with self._open(name) as stream:
-            return _header(stream)[0]
+            return _header(stream)[:2]
 
-    def read(self, name: str, matrix: bool = False) -> np.ndarray:
+    def read(self, name: str) -> np.ndarray:
         size = self.members[name].file_size
         self._unpacked += size
         check_expansion(self._size, self._unpacked)
         with self._open(name) as stream:
-            return _read_npy(stream, size, matrix)
+            return _read_npy(stream, size)
 
     def _open(self, name: str) -> IO[bytes]:
         member = self.members[name]
@@ -104,18 +118,19 @@ def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype, int]:
     return shape, dtype, head.tell()
 
 
-def _read_npy(stream: IO[bytes], size: int, matrix: bool) -> np.ndarray:
+def _read_npy(stream: IO[bytes], size: int) -> np.ndarray:
+    stream.seek(0)
     shape, dtype, start = _header(stream)
     if dtype.hasobject:
         raise InputError(
-            "the array holds pickled Python objects, which are never loaded; save numbers with "
-            "numpy.save, or a sparse matrix with scipy.sparse.save_npz"
+            f"the array holds {_PICKLED}; save numbers with numpy.save, or a sparse matrix with "
+            "scipy.sparse.save_npz"
         )
-    if matrix:
-        check_shape(shape, math.prod(shape))
+    check_shape((1,), math.prod(shape))
     needed, present = math.prod(shape) * dtype.itemsize, size - start
     if needed != present:
         cause = "the file is truncated" if present < needed else "more data follow the array"
         raise InputError(f"{cause}: shape {shape} takes {needed:,} bytes, not {present:,}")
     stream.seek(0)
-    return npy.read_array(stream, allow_pickle=False)
+    array = npy.read_array(stream, allow_pickle=False)
+    return array.astype(array.dtype.newbyteorder("="), copy=False)

@@ -64,7 +64,7 @@ REFUSED = [
     ("truncated", "{{1, 2}, {2, 1"),
     ("not one matrix", "{{{1, 2}, {2, 1}}}"),
     ("line 5 announces 4 entries, but 3", octave(H).rstrip().rpartition("\n")[0]),
-    ("line 5: .* limit of 500,000,000", octave(H).replace("rows: 2", f"rows: {10**12}")),
+    ("'H': .* limit of 500,000,000", octave(H).replace("rows: 2", f"rows: {10**12}")),
     ("truncated: it ends within the values", harwell_boeing(H).rstrip().rpartition("\n")[0]),
     ("finite elements", harwell_boeing(H).replace("CHA", "CHE")),
     (
