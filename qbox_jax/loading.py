@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from .base.errors import InputError
 from .io import matrices
-from .io.fcidump import is_fcidump
+from .io.fcidump_header import is_fcidump
 from .io.source import PathLike
 from .io.sparse import Matrix
 
@@ -51,13 +51,10 @@ def load(
         if particles is not None or sz is not None:
             raise InputError(f"{path}: particles= (--electrons) and sz= (--sz) need a FCIDUMP file")
         return matrices.load(path, triangle=triangle, key=key)
-    from . import molecule
+    from .molecule.files import load_molecule
 
     if triangle or key is not None:
         raise InputError(
             f"{path}: triangle= (--triangle) and key= (--key) do not apply to a FCIDUMP"
         )
-    one_body, two_body, own, constant = molecule.load_integrals(path)
-    if particles is None:
-        particles = own if sz is None else sum(own)
-    return molecule.hamiltonian(one_body, two_body, particles, constant, sz=sz)
+    return load_molecule(path, particles, sz)

@@ -79,7 +79,8 @@ def solve(
         spins = qj.molecule.spin_squared(H, spectrum)
         extra = {"s_squared": spins.tolist(), "particles": H.space.particles}
         title = f"{table.title}, with (up, down) = {H.space.particles} electrons"
-        table = table._replace(title=title, columns={**table.columns, "S^2": cells(spins, ".4f")})
+        column = [cell.replace("nan", "mixed") for cell in cells(spins, ".4f")]
+        table = table._replace(title=title, columns={**table.columns, "S^2": column})
     if as_json:
         print_json(fields(spectrum, omit=["states", *unasked(solver)]) | extra)
     else:

@@ -1,36 +1,30 @@
-"""FCIDUMP files: a Fortran namelist, and then one integral a line."""
+"""The integrals of a FCIDUMP file, which follow its header, one a line."""
 
 import io
-import os
 import re
-import zlib
 from typing import NamedTuple
 
 import numpy as np
 
 from ..base.errors import InputError
-from .source import PathLike, about
-from .text import parse_number, quote
+from .fcidump_header import UNRESTRICTED, Header, divided, unsupported
+from .fcidump_symmetry import (
+    EIGHTFOLD,
+    FOURFOLD,
+    HERMITIAN,
+    ROUNDING,
+    Symmetry,
+    places,
+    symmetry_of,
+)
+from .source import PathLike, about, warn
+from .text import parse_number, parse_scalar, quote, read_text
 
-MOST_ORBITALS = 64
-
-_START = re.compile(r"^[ \t]*[&$]FCI\b", re.I | re.M)
-_END = re.compile(r"[&$]END\b|/|^[ \t]*[&$][ \t]*$", re.I | re.M)
-_COMMENT = re.compile(r"[!#].*")
-_SETTING = re.compile(r"([A-Z]\w*)\s*=\s*([^\s,=]*)", re.I)
-
-_UNRESTRICTED = "unrestricted integrals, with other orbitals for each spin"
-_COMPLEX = "complex integrals"
-_DIALECTS = {
-    "TREL": "relativistic integrals, over spinors",
-    **dict.fromkeys(["UHF", "IUHF"], _UNRESTRICTED),
-    **dict.fromkeys(["COMPLEX", "ICMPLX", "TCOMPLEX"], _COMPLEX),
-    "PROPBITLEN": "integrals over the complex orbitals of k-points",
-    "ST": "similarity-transformed integrals, which are not Hermitian",
-    **dict.fromkeys(["IGENERAL", "ITGENERAL"], "general integrals, without eightfold symmetry"),
-}
-_AGREEMENT = 1e-7
-"""How closely two lines for one integral must agree, relative to the largest integral."""
+_AGREEMENT = 1e-5
+"""How closely two lines for one integral must agree, relative to the largest integral. Fitted
+integrals of solids differ by nearly this much. More than `ROUNDING` is noted."""
+_WORD = re.compile(r"\([^()]*\)|[^\s,]+")
+_REPEAT = re.compile(r"\b([1-5])\*([0-9]+)\b")
 
 
 class Integrals(NamedTuple):
@@ -49,104 +43,64 @@ class Integrals(NamedTuple):
     constant: float
 
 
-def is_fcidump(path: PathLike) -> bool:
-    """From its first bytes. Any fault is left for the reader of matrices to name."""
-    try:
-        if not os.path.isfile(path):
-            return False
-        with open(path, "rb") as file:
-            head = file.read(4096)
-        if head.startswith(b"\x1f\x8b"):
-            head = zlib.decompressobj(zlib.MAX_WBITS | 16).decompress(head, 4096)
-    except (OSError, zlib.error):
-        return False
-    text = head.replace(b"\0", b"").decode("ascii", "ignore").replace("\r", "\n")
-    return _START.search(text) is not None
-
-
-def read_fcidump(text: str, notes: list[str]) -> Integrals:
-    text = _COMMENT.sub("", text)
-    if not (start := _START.search(text)):
-        raise InputError("is not a FCIDUMP file: it has no header that starts with &FCI")
-    if not (end := _END.search(text, start.end())):
-        raise InputError("the FCIDUMP header has no end, &END or /")
-    settings = {k.upper(): v for k, v in _SETTING.findall(text[start.end() : end.start()])}
-    for name, dialect in _DIALECTS.items():
-        if not re.fullmatch(r"0+|\.?F.*", settings.get(name, "0"), re.I):
-            raise _unsupported(dialect, f"{name}={settings[name]}")
-    size = _whole(settings, "NORB")
-    if not 1 <= size <= MOST_ORBITALS:
-        raise InputError(
-            f"NORB={size}, but 1 to {MOST_ORBITALS} orbitals are supported: choose an active space"
-        )
-    body = _Body(text[end.end() :], text.count("\n", 0, end.end()) + 1)
-    one_body, two_body, constant = _integrals(body, size, notes)
-    return Integrals(one_body, two_body, _particles(settings, size), constant)
-
-
-def _unsupported(dialect: str, sign: str) -> InputError:
-    return InputError(
-        f"this FCIDUMP holds {dialect} ({sign}). Only real, restricted ones are supported: write "
-        "it from RHF or ROHF orbitals"
-    )
-
-
-def _whole(settings: dict[str, str], name: str) -> int:
-    if name not in settings:
-        raise InputError(f"the FCIDUMP header does not give {name}")
-    if not re.fullmatch(r"[+-]?[0-9]{1,9}", settings[name]):
-        raise InputError(f"{name} in the header must be an integer, not {quote(settings[name])}")
-    return int(settings[name])
-
-
-def _particles(settings: dict[str, str], size: int) -> tuple[int, int]:
-    total = _whole(settings, "NELEC")
-    excess = _whole(settings, "MS2") if "MS2" in settings else total % 2
-    up, down = (total + excess) // 2, (total - excess) // 2
-    if (total + excess) % 2 or not 0 <= min(up, down) <= max(up, down) <= size:
-        raise InputError(f"no state of NORB={size} orbitals has NELEC={total} and MS2={excess}")
-    return up, down
+def read_integrals(path: PathLike, header: Header, particles: tuple[int, int]) -> Integrals:
+    notes: list[str] = []
+    text = read_text(path)
+    with about(path):
+        one_body, two_body, constant = _integrals(_Body(*divided(text)[1:]), header, notes)
+    warn(path, notes)
+    return Integrals(one_body, two_body, particles, constant)
 
 
 class _Body:
-    """The lines of integrals, as a table of five columns."""
+    """The lines of integrals: their ``values``, real or complex, and their ``indices``."""
 
     def __init__(self, text: str, first_line: int) -> None:
         self._text, self._first_line = text, first_line
         if not re.search(r"[^\s,]", text):
             raise InputError("the FCIDUMP holds no integrals; is the file truncated?")
+        plain, widths = text.replace("D", "E"), {5, 6}
+        if "(" in text:
+            plain, widths = plain.translate(str.maketrans("(,)", "   ")), {6}
         try:
-            table = np.loadtxt(io.StringIO(text.replace("D", "E")), ndmin=2)
+            table = np.loadtxt(io.StringIO(plain), ndmin=2)
         except ValueError:
             table = np.zeros((0, 0))
-        if table.shape[1] != 5 or not np.isfinite(table).all():
+        if table.shape[1] in widths and np.isfinite(table).all():
+            self.values = table[:, 0] if table.shape[1] == 5 else table[:, :2] @ np.array([1, 1j])
+        else:
             table = np.array([self._parsed(*line) for line in self._lines()])
-        self.values, self.indices = table[:, 0], table[:, 1:]
+            self.values = table[:, 0]
+        self.indices = table[:, -4:].real
 
     def line(self, row: int | np.integer) -> str:
         return f"line {self._lines()[row][0]}"
 
-    def _lines(self) -> list[tuple[int, list[str]]]:
-        words = (line.replace(",", " ").split() for line in self._text.split("\n"))
-        return [line for line in enumerate(words, self._first_line) if line[1]]
+    def _lines(self) -> list[tuple[int, str]]:
+        lines = enumerate(self._text.split("\n"), self._first_line)
+        return [line for line in lines if _WORD.search(line[1])]
 
     @staticmethod
-    def _parsed(number: int, words: list[str]) -> list[float]:
-        if words[0].startswith("(") or (len(words) == 6 and "." in words[0] and "." in words[1]):
-            raise _unsupported(_COMPLEX, f"line {number}")
+    def _parsed(number: int, line: str) -> list[complex]:
+        words = _WORD.findall(_REPEAT.sub(lambda x: f"{x[2]} " * int(x[1]), line))
+        # Two points tell a real and an imaginary part from a decimal comma or a stray index.
+        if len(words) == 6 and "." in words[0] and "." in words[1]:
+            words[:2] = [f"({words[0]},{words[1]})"]
         with about(f"line {number}"):
             if len(words) != 5:
                 raise InputError(
-                    f"expected an integral and four orbitals, but found {quote(' '.join(words))}"
+                    f"expected an integral and four orbitals, but found {quote(line.strip())}"
                 )
-            return list(map(parse_number, words))
+            return [parse_scalar(words[0]), *map(parse_number, words[1:])]
 
 
-def _integrals(body: _Body, size: int, notes: list[str]) -> tuple[np.ndarray, np.ndarray, float]:
-    values, indices = body.values, body.indices
+def _integrals(
+    body: _Body, header: Header, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray, float]:
+    values, indices, size = body.values, body.indices, header.orbitals
     pattern = (indices != 0) @ [8, 4, 2, 1]
-    two, one, energy, constant = (pattern == bits for bits in (0b1111, 0b1100, 0b1000, 0))
-    wrong = ((indices % 1 != 0) | (indices < 0)).any(axis=1) | ~(two | one | energy | constant)
+    two, one, energy, zeros = (pattern == bits for bits in (0b1111, 0b1100, 0b1000, 0))
+    wrong = ((indices % 1 != 0) | (indices < 0)).any(axis=1) | ~(two | one | energy | zeros)
     if wrong.any():
         raise InputError(
             f"{body.line(wrong.argmax())}: the orbitals must be whole numbers counted from 1, as "
@@ -155,41 +109,67 @@ def _integrals(body: _Body, size: int, notes: list[str]) -> tuple[np.ndarray, np
     if (largest := indices.max()) > size:
         place = body.line((indices > size).any(axis=1).argmax())
         if largest == 2 * size:
-            raise _unsupported(_UNRESTRICTED, f"from {place} on it counts {2 * size} spin orbitals")
+            raise unsupported(UNRESTRICTED, f"from {place} on it counts {2 * size} spin orbitals")
         raise InputError(f"{place} names an orbital beyond NORB={size}")
-    if constant.sum() > 3:
-        raise _unsupported(_UNRESTRICTED, "lines of zeros divide it into blocks")
-    if (rows := np.flatnonzero(constant & (values != 0))).size > 1:
-        raise InputError(f"{body.line(rows[0])} and {body.line(rows[1])} both give the constant")
-    if not constant.any():
+    constant = _constant(body, zeros)
+    if not zeros.any():
         if not one.any():
             raise InputError("has no one-electron integrals and no constant; is it truncated?")
         notes.append("no line '0 0 0 0' gives a constant, so it is 0; is the file truncated?")
 
-    p, q, r, s = indices.astype(int).T - 1
-    pairs, count = packed_index(size), size * (size + 1) // 2
-    quartets = packed_index(count)
-    one_body = _filled(body, one, pairs[p, q], count)[pairs]
-    two_body = _filled(body, two, quartets[pairs[p, q], pairs[r, s]], count * (count + 1) // 2)
-    return one_body, two_body[quartets][pairs][..., pairs], float(values[constant].sum())
+    symmetry = FOURFOLD
+    if not header.fourfold:
+        suggested = header.suggests_complex or values.dtype.kind == "c"
+        symmetry = symmetry_of(values[two], indices[two].astype(int) - 1, size, suggested, notes)
+    one_body = _filled(body, one, size, HERMITIAN, notes)
+    return one_body, _filled(body, two, size, symmetry, notes), constant
 
 
-def packed_index(size: int) -> np.ndarray:
-    """The place of each element of a symmetric matrix in its lower triangle, stored by rows."""
-    larger, smaller = (f.outer(*[np.arange(size)] * 2) for f in (np.maximum, np.minimum))
-    return larger * (larger + 1) // 2 + smaller
+def _constant(body: _Body, zeros: np.ndarray) -> float:
+    if zeros.sum() > 3:
+        raise unsupported(UNRESTRICTED, "lines of zeros divide it into blocks")
+    if (rows := np.flatnonzero(zeros & (body.values != 0))).size > 1:
+        raise InputError(f"{body.line(rows[0])} and {body.line(rows[1])} both give the constant")
+    constant = body.values[zeros].sum()
+    if abs(constant.imag) > ROUNDING * abs(body.values[~zeros]).max(initial=0):
+        raise InputError(f"{body.line(rows[0])}: the constant must be real")
+    return float(constant.real)
 
 
-def _filled(body: _Body, chosen: np.ndarray, places: np.ndarray, size: int) -> np.ndarray:
-    """Symmetry lets several lines give one integral. They must agree."""
-    rows, integrals = np.flatnonzero(chosen), np.zeros(size)
-    values, places = body.values[rows], places[rows]
-    integrals[places] = values
-    differs = abs(integrals[places] - values) > _AGREEMENT * abs(values).max(initial=0)
-    if differs.any():
-        first, last = rows[differs.argmax()], rows[places == places[differs.argmax()]][-1]
-        raise _unsupported(
-            "integrals that lack the symmetry of real orbitals, or are unrestricted",
-            f"{body.line(first)} and {body.line(last)} differ",
-        )
-    return integrals
+def _filled(
+    body: _Body, chosen: np.ndarray, size: int, symmetry: Symmetry, notes: list[str]
+) -> np.ndarray:
+    """The whole array. Symmetry lets several lines give one integral, and they must agree."""
+    rows, rank = np.flatnonzero(chosen), len(symmetry[0][0])
+    values = body.values[rows]
+    if symmetry is EIGHTFOLD or not values.imag.any():
+        values = values.real
+    images = places(body.indices[rows, :rank].astype(int) - 1, size, symmetry)
+    first, conjugates = images.min(axis=0), np.array([flag for _, flag in symmetry])
+    # Each line, as a value of the first of its images. One that is its own conjugate is real.
+    turned = conjugates[images.argmin(axis=0)]
+    values = np.where(turned, values.conj(), values)
+    array = np.zeros(size**rank, values.dtype)
+    array[first] = np.where((images[conjugates] == images[0]).any(axis=0), values.real, values)
+    kept, largest = array[first], abs(values).max(initial=0)
+
+    errors = abs(kept - values)
+    if errors.max(initial=0) > ROUNDING * largest:
+        worst = errors.argmax()
+        last = np.flatnonzero(first == first[worst])[-1]
+        fault = f"{body.line(rows[worst])} and {body.line(rows[last])} differ"
+        if last == worst:
+            fault = f"the integral of {body.line(rows[worst])} differs from its conjugate"
+        fault += f" by {errors[worst]:.2g}"
+        if errors[worst] > _AGREEMENT * largest:
+            mirrored = images[0, last] not in images[:4, worst]
+            raise InputError(
+                f"the integrals lack the symmetry of real orbitals: {fault}. If the orbitals are "
+                "complex, add KSYM to the header"
+                if mirrored
+                else f"{fault}, which no Hermitian H with the same orbitals for both spins allows"
+            )
+        notes.append(f"{fault}; that is taken as rounding")
+    for image, conjugate in zip(images, conjugates, strict=True):
+        array[image] = np.where(turned != conjugate, kept.conj(), kept)
+    return array.reshape((size,) * rank)

@@ -21,7 +21,7 @@ from .pair_tables import Part, Side
 class PairOperator(Operator):
     """Its ``params`` begin with the values and the parts.
 
-    The values are real: a constant, then the blocks of elements of each part, flat.
+    The values are a constant, then the blocks of elements of each part, flat.
     """
 
     @property
@@ -31,6 +31,7 @@ class PairOperator(Operator):
     def diagonal(self) -> Array:
         """The diagonal of H."""
         values, parts, *rest = self.params
+        values = values.real
         units = [np.broadcast_to(np.eye(x.pairs.shape[1]), _shape(x)).ravel() for x in parts]
         # Only the elements that put back the pair that they took leave a state as it is.
         xp, kept = namespace(self), np.concatenate([[1], *units]).astype(values.dtype)
@@ -43,6 +44,8 @@ class PairOperator(Operator):
 
 def apply(params: Any, block: Array) -> Array:
     values, parts = params
+    if values.dtype.kind == "c":  # the kernel takes real elements, which need not be symmetric
+        return apply((values.real, parts), block) + 1j * apply((values.imag, parts), block)
     block = block.astype(jax.dtypes.canonicalize_dtype(block.dtype), copy=False)
     real = np.finfo(block.dtype).dtype
     if values.dtype != real:

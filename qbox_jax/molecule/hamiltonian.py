@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..base.arrays import Array, namespace, numeric
-from ..base.errors import InputError
+from ..base.arrays import Array, namespace
+from ..base.errors import MemoryLimitError
 from ..manybody import pair_product
 from ..manybody.pair_product import PairOperator, placed
 from ..manybody.pair_tables import Determinants, Part, parts, table_bytes, words_with
 from ..manybody.sites import Fermion
 from ..manybody.space import Space
 from ..operators.resources import memory_limit
-from .integrals import checked_integrals, electrons
+from .integrals import checked_constant, checked_one_body, checked_two_body, electrons
 
 
 @jax.tree_util.register_pytree_node_class
@@ -45,9 +45,9 @@ def hamiltonian(
     H = constant + sum h_pq c†_p c_q + 1/2 sum (pq|rs) c†_p c†_r c_s c_q, summed over spins too.
 
     Args:
-        one_body: h_pq for m real, orthonormal orbitals; shape (m, m).
-        two_body: (pq|rs) in chemists' order; shape (m, m, m, m), or packed as PySCF does with
-            fourfold or eightfold symmetry.
+        one_body: h_pq for m orthonormal orbitals, real or complex; shape (m, m).
+        two_body: (pq|rs) in chemists' order; shape (m, m, m, m), or for real orbitals packed as
+            PySCF does. It must equal (qp|sr)*, but need not equal (qp|rs).
         particles: the number of electrons, or (up, down).
         constant: the energy of the nuclei and of any frozen core.
         sz: the total S_z. By default 0 or 1/2, which holds every spin.
@@ -63,9 +63,11 @@ def hamiltonian(
         >>> print(qj.solve(H, lowest=2).energies.round(8))
         [-0.5  0.5]
     """
-    one_body, two_body, constant = checked_integrals(one_body, two_body, constant)
+    one_body, constant = checked_one_body(one_body), checked_constant(constant)
     orbitals = len(one_body)
     counts = electrons(particles, sz, orbitals)
+    require_room(orbitals, counts)
+    two_body = checked_two_body(two_body, orbitals)
     space, tables = _structure(orbitals, counts)
     blocks = [_elements(one_body, two_body, counts, bits).ravel() for bits in tables.bits]
     values = namespace(blocks, constant).concatenate([constant.reshape(1), *blocks])
@@ -76,26 +78,21 @@ def hamiltonian(
     return H
 
 
-def spin_squared(H: MolecularHamiltonian, states: Any) -> Array:
-    """The mean of S², which is S(S + 1) for a state of spin S.
+def require_room(orbitals: int, counts: tuple[int, int]) -> None:
+    """Refuse a space whose tables and vectors would not fit."""
+    sizes = [math.comb(orbitals, count) for count in counts]
+    size, job = math.prod(sizes), f"the space of {sum(counts)} electrons in {orbitals} orbitals"
+    if size > np.iinfo(np.int32).max:
+        raise MemoryLimitError(
+            f"{job} has dimension {size:.3g} and needs about {8e-9 * size:.3g} GB for each vector, "
+            "but the limit is a dimension of 2^31: choose an active space"
+        )
+    needed = 24 * size + sum(map(table_bytes, sizes, [orbitals] * 2, counts))
+    memory_limit(None, needed, f"{job}, with dimension {size:,},")
 
-    Args:
-        H: the molecule.
-        states: a result of `solve` or `effective_hamiltonian`; or states, shape (n, k) or (n,).
 
-    Returns:
-        One number for each state.
-
-    Examples:
-        >>> repulsion = np.zeros((2, 2, 2, 2))
-        >>> repulsion[0, 0, 0, 0] = repulsion[1, 1, 1, 1] = 3
-        >>> H = qj.molecule.hamiltonian([[0, -1], [-1, 0]], repulsion, 2)
-        >>> print(qj.molecule.spin_squared(H, qj.solve(H, lowest=2)).round(8))
-        [0. 2.]
-    """
-    if not isinstance(H, MolecularHamiltonian):
-        raise InputError(f"spin_squared needs the H of a molecule, not {type(H).__name__}")
-    states = numeric(getattr(states, "states", states), "states")
+def spin_operator(H: MolecularHamiltonian) -> tuple[MolecularHamiltonian, float]:
+    """S² on the space of H, and the least spin in that space."""
     orbitals, counts = len(H.space.sites), electrons(H.space.particles, None, len(H.space.sites))
     # S^2 = S_z (S_z + 1) + N_down - sum c†(p, up) c†(q, down) c(p, down) c(q, up)
     sz, tables = (counts[0] - counts[1]) / 2, _structure(orbitals, counts)[1]
@@ -104,9 +101,7 @@ def spin_squared(H: MolecularHamiltonian, states: Any) -> Array:
         up, down = tables.bits[-1][0].T % orbitals
         exchange = (up[:, None] == down) & (down[:, None] == up)
         values = np.append(values, -1.0 * exchange)
-    image = H.with_params((values, between, tables.crossings)) @ states
-    norms = (states.conj() * states).real.sum(axis=0)
-    return abs((states.conj() * image).real.sum(axis=0)) / norms
+    return H.with_params((values, between, tables.crossings)), abs(sz)
 
 
 class _Tables(NamedTuple):
@@ -121,11 +116,6 @@ class _Tables(NamedTuple):
 def _structure(orbitals: int, counts: tuple[int, int]) -> tuple[Space, _Tables]:
     """Orbital 0 is the highest bit, so that ascending words are in the order of the `Space`."""
     sizes = [math.comb(orbitals, count) for count in counts]
-    size, job = math.prod(sizes), f"{sum(counts)} electrons in {orbitals} orbitals"
-    needed = 24 * size + sum(map(table_bytes, sizes, [orbitals] * 2, counts))
-    memory_limit(None, needed, f"the space of {job}, with dimension {size:,},")
-    if size > np.iinfo(np.int32).max:
-        raise InputError(f"the space of {job} has dimension {size:,}; the limit is 2^31")
     words = [np.sort(words_with(orbitals, count)) for count in counts]
     up, down = (
         Determinants(

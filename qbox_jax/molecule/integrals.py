@@ -6,9 +6,7 @@ import numpy as np
 
 from ..base.arrays import Array, epsilon, floating, is_traced, magnitude, numeric, warn
 from ..base.errors import InputError, InputWarning
-from ..io import source
-from ..io.fcidump import MOST_ORBITALS, Integrals, packed_index, read_fcidump
-from ..io.text import read_text
+from ..io.fcidump_header import MOST_ORBITALS
 from ..manybody.charges import checked_particles, checked_sz
 
 _SYMMETRY = 1e-8
@@ -18,36 +16,9 @@ _NOISE = 1e-13
 They are set to zero, so that the kernel can skip them."""
 
 
-def load_integrals(path: source.PathLike) -> Integrals:
-    """Read a FCIDUMP file, to change its integrals or to differentiate with respect to them.
-
-    Args:
-        path: the file, which may be gzipped.
-
-    Returns:
-        The arguments of `hamiltonian`, in hartree.
-
-    Raises:
-        InputError: the file is damaged, or is unrestricted, complex or relativistic.
-
-    Examples:
-        >>> with open("FCIDUMP", "w") as file:
-        ...     _ = file.write("&FCI NORB=1, NELEC=2 /\\n0.8 1 1 1 1\\n-2 1 1 0 0\\n0 0 0 0 0\\n")
-        >>> integrals = qj.molecule.load_integrals("FCIDUMP")
-        >>> integrals.one_body, integrals.particles
-        (array([[-2.]]), (1, 1))
-    """
-    notes: list[str] = []
-    text = read_text(path)
-    with source.about(path):
-        integrals = read_fcidump(text, notes)
-    source.warn(path, notes)
-    return integrals
-
-
-def checked_integrals(one_body: Any, two_body: Any, constant: Any) -> tuple[Array, Array, Array]:
-    """Of shapes (m, m), (m, m, m, m) and (), with the symmetries of a Hermitian H."""
-    one_body, constant = _real(one_body, "one_body"), _real(constant, "constant")
+def checked_one_body(given: Any) -> Array:
+    """A Hermitian matrix."""
+    one_body = _numbers(given, "one_body")
     if one_body.ndim == 3 and len(one_body) == 2:
         raise InputError(
             "one_body has a matrix for each spin, but unrestricted integrals are not supported: "
@@ -57,25 +28,30 @@ def checked_integrals(one_body: Any, two_body: Any, constant: Any) -> tuple[Arra
         raise InputError(f"one_body must be a square matrix, but has shape {one_body.shape}")
     if len(one_body) > MOST_ORBITALS:
         raise InputError(f"there are {len(one_body)} orbitals; the limit is {MOST_ORBITALS}")
+    return _hermitian(one_body, (1, 0), "one_body")
+
+
+def checked_two_body(given: Any, size: int) -> Array:
+    """Of shape (m, m, m, m), with the fourfold symmetry of a Hermitian H."""
+    given = _unpacked(_numbers(given, "two_body"), size)
+    # Exchanging the two electrons is an identity, whatever the numbers.
+    two_body = _hermitian((given + given.transpose(2, 3, 0, 1)) / 2, (1, 0, 3, 2), "two_body")
+    if not is_traced(given) and _in_physicists_order(given):
+        warn(
+            "two_body has the symmetry of physicists' <pq|rs>, but is taken as chemists' "
+            "(pq|rs): if it is the former, pass two_body.transpose(0, 2, 1, 3)",
+            InputWarning,
+        )
+    return two_body
+
+
+def checked_constant(given: Any) -> Array:
+    constant = _numbers(given, "constant")
     if constant.ndim:
         raise InputError(f"constant must be one number, but has shape {constant.shape}")
-    two_body = _unpacked(_real(two_body, "two_body"), len(one_body))
-    # Exchanging the two electrons is an identity, whatever the numbers.
-    two_body = (two_body + two_body.transpose(2, 3, 0, 1)) / 2
-    one_body = _hermitian(one_body, (1, 0), "one_body")
-    two_body = _hermitian(two_body, (1, 0, 3, 2), "two_body")
-    if not is_traced(two_body):
-        chemists, physicists = (_defect(two_body, x) for x in ((1, 0, 2, 3), (2, 1, 0, 3)))
-        if physicists is None and chemists is not None:
-            warn(
-                "two_body has the symmetry of physicists' <pq|rs>, but is taken as chemists' "
-                "(pq|rs): if it is the former, pass two_body.transpose(0, 2, 1, 3)",
-                InputWarning,
-            )
-    one_body, two_body, constant = (
-        x.astype(floating(float)) for x in (one_body, two_body, constant)
-    )
-    return one_body, two_body, constant
+    if constant.dtype.kind == "c":
+        raise InputError("constant is complex, but must be real")
+    return constant.astype(floating(float))
 
 
 def electrons(particles: Any, sz: Any, orbitals: int) -> tuple[int, int]:
@@ -98,21 +74,34 @@ def electrons(particles: Any, sz: Any, orbitals: int) -> tuple[int, int]:
     return up, total - up
 
 
-def _real(given: Any, name: str) -> Array:
+def _numbers(given: Any, name: str) -> Array:
+    """Real, unless there is an imaginary part beyond rounding: a real H costs a quarter."""
     array = numeric(given, name)
-    if array.dtype.kind == "c":
-        if is_traced(array) or array.imag.any():
-            raise InputError(f"{name} is complex, but only real integrals are supported")
-        array = array.real
-    return array if array.dtype.kind == "f" else array.astype(floating(float))
+    if array.dtype.kind not in "fc":
+        return array.astype(floating(float))
+    if array.dtype.kind == "f" or is_traced(array):
+        return array
+    largest = np.abs(array).max(initial=0)
+    return array if (np.abs(array.imag) > _NOISE * largest).any() else array.real
+
+
+def _packed_index(size: int) -> np.ndarray:
+    """The place of each element of a symmetric matrix in its lower triangle, stored by rows."""
+    larger, smaller = (f.outer(*[np.arange(size)] * 2) for f in (np.maximum, np.minimum))
+    return larger * (larger + 1) // 2 + smaller
 
 
 def _unpacked(two_body: Array, size: int) -> Array:
-    count, pairs = size * (size + 1) // 2, packed_index(size)
+    count, pairs = size * (size + 1) // 2, _packed_index(size)
     if two_body.shape in ((size,) * 4, (size**2,) * 2, (size**4,)):
         return two_body.reshape((size,) * 4)
+    if two_body.dtype.kind == "c":
+        raise InputError(
+            f"a complex two_body must have shape {(size,) * 4}, not {two_body.shape}: only the "
+            "integrals of real orbitals can be packed"
+        )
     if two_body.shape == (count * (count + 1) // 2,):
-        two_body = two_body[packed_index(count)]
+        two_body = two_body[_packed_index(count)]
     if two_body.shape in ((count, count), (count**2,)):
         return two_body.reshape(count, count)[pairs][..., pairs]
     raise InputError(
@@ -121,9 +110,19 @@ def _unpacked(two_body: Array, size: int) -> Array:
     )
 
 
+def _in_physicists_order(two_body: Array) -> bool:
+    if two_body.dtype.kind == "c":
+        return bool(_defect(two_body, (1, 0, 3, 2)) and not _defect(two_body, (2, 3, 0, 1)))
+    if _defect(two_body, (2, 1, 0, 3)) or not _defect(two_body, (1, 0, 2, 3)):
+        return False
+    # A contact interaction over plane waves has this symmetry too, with each (pq|pq) 0 or (pp|qq).
+    direct, crossed = (np.abs(np.einsum(x, two_body)) for x in ("ppqq->pq", "pqpq->pq"))
+    return bool(np.minimum(crossed, abs(crossed - direct)).max() > _SYMMETRY * direct.max())
+
+
 def _defect(array: Array, axes: tuple[int, ...]) -> tuple[int, ...] | None:
-    """Where the array differs most from this transpose of it, if by more than rounding."""
-    difference = np.abs(array - array.transpose(axes))
+    """Where the array differs most from the conjugate of this transpose, if beyond rounding."""
+    difference = np.abs(array - array.transpose(axes).conj())
     if difference.max() <= max(_SYMMETRY, 100 * epsilon(array.dtype)) * np.abs(array).max():
         return None
     return tuple(map(int, np.unravel_index(difference.argmax(), array.shape)))
@@ -136,5 +135,5 @@ def _hermitian(array: Array, axes: tuple[int, ...], name: str) -> Array:
             f"H is not Hermitian: {name}{list(place)} = {array[place]:.12g} but "
             f"{name}{list(mirror)} = {array[mirror]:.12g}"
         )
-    array = (array + array.transpose(axes)) / 2
+    array = ((array + array.transpose(axes).conj()) / 2).astype(floating(array.dtype))
     return array if is_traced(array) else array * (magnitude(array) > _NOISE * np.abs(array).max())

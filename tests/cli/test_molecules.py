@@ -18,6 +18,14 @@ def test_solve_reports_the_spin(run, run_json):
     assert "2.0000" in run("solve dimer --sz 1").stdout
 
 
+def test_solve_resolves_the_spins_of_a_degenerate_level(run, run_json):
+    Path("apart").write_text("&FCI NORB=2,NELEC=2/\n3 1 1 1 1\n3 2 2 2 2\n0 0 0 0 0\n")
+    assert sorted(run_json("solve apart --lowest 2")["s_squared"]) == [0, 2]
+    cut = run("solve apart --model-space 1")
+    assert "mixed" in cut.stdout
+    assert "degenerate set" in cut.stderr
+
+
 def test_the_other_commands_take_it(run, run_json):
     matrix = run_json("heff dimer --model-space 1,2")["matrix"]
     assert_allclose(abs(matrix[0][1]), 0.5)

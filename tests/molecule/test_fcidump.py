@@ -37,6 +37,12 @@ def levels(H):
         gzip.compress(DIMER.encode(), mtime=0),  # the bytes name the test, on every worker
         "# by hand\n$FCI NORB = 2 NELEC=2 ORBSYM=2*1 UHF=.FALSE. IUHF=0 $END\n" + BODY,
         "&FCI\nNORB=2,\nNELEC=2 ! no MS2\n/\n" + BODY.replace(".0 ", ".0d+00, "),
+        "&FCI NORBS=2, NELEC=2, MS2=0\nORBSYM=1,1\nISYM=1\nKSYM\n&END\n" + BODY,
+        "&FCI NORB=2 NELEC=2 TITLE='a/b UHF' SYMLZ(1:2)=2*0 NPROP=1 1 1 PROPBITLEN=8 /\n" + BODY,
+        HEADER + " 3.0 4*1\n 3.0 4*2\n -1.0 2 1 2*0\n 0.5 4*0\n",
+        HEADER + "( 3.0, 0.0) 1 1 1 1\n(3.D0,-0) 2 2 2 2\n(0.6,0.8) 2 1 0 0\n(0.5,0) 0 0 0 0\n",
+        HEADER + "3 0 1 1 1 1\n3 0 2 2 2 2\n0 1 2 1 0 0\n0 -1 1 2 0 0\n0.5 0 0 0 0 0\n",
+        DIMER.replace("-1.0", "(0.0, 1.0)"),
         DIMER + " -1.0 1 2 0 0\n\n 0.7 1 0 0 0\n 0.9 2 0 0 0\n",
     ],
 )
@@ -58,6 +64,30 @@ def test_other_electrons_and_spin(load):
     assert load(DIMER.replace("MS2=0", "MS2=2")).space.particles == (2, 0)
 
 
+def test_odd_electrons_and_headers_that_are_overridden(load):
+    odd = DIMER.replace("NELEC= 2", "NELEC= 1")
+    assert_allclose(levels(load(odd)), [-0.5, 1.5])
+    assert load(odd, sz=-0.5).space.particles == (0, 1)
+    assert load(DIMER.replace("MS2=0", "MS2=1"), sz=1).space.particles == (2, 0)
+    assert load(DIMER.replace("NELEC= 2,", ""), particles=3).space.particles == (2, 1)
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_huge_space_is_refused_before_the_integrals_are_read(load, pack):
+    with pytest.raises(qj.MemoryLimitError, match=r"dimension 1.4e\+34.*limit.*2\^31"):
+        load(pack(b"&FCI NORB=60,NELEC=60 /\nthis line is never read\n"))
+
+
+def test_lines_that_nearly_agree_are_noted(load):
+    with pytest.warns(qj.InputWarning, match="line 7 and line 9 differ by 1e-06"):
+        load(DIMER + "-1.000001 1 2 0 0\n")
+
+
+def test_l_z_orbitals(data):
+    H = qj.load(data / "molecules" / "N2.Lz.FCIDUMP")
+    assert_allclose(levels(H)[0], -107.62310177, rtol=0, atol=1e-8)
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -67,8 +97,13 @@ def test_other_electrons_and_spin(load):
         (HEADER + (BODY[:13] + "0.0 0 0 0 0\n") * 5, "unrestricted.*blocks"),
         (DIMER.replace("ISYM=1", "UHF=T, TREL=T"), "relativistic"),
         (DIMER.replace("ISYM=1", "ST=1"), "similarity-transformed"),
-        (HEADER + "(3.0,0.0) 1 1 1 1\n", r"complex integrals \(line 5\)"),
-        (HEADER + "3.0 0.0 1 1 1 1\n", "complex"),
+        (DIMER.replace("3.0", "(3.0,0.1)"), "line 5 differs from its conjugate"),
+        (DIMER.replace("0.5", "(0.5,0.1)"), "line 8: the constant must be real"),
+        (DIMER.replace(".", ","), "line 5: expected an integral"),
+        (DIMER.replace("-1.0", "(1.0)"), "line 7: .* is not a number"),
+        (DIMER + "-1.1 1 2 0 0\n", "line 7 and line 9 differ by 0.1"),
+        (DIMER + "0.1 1 2 1 2\n0.2 2 1 2 1\n", "line 9 and line 10 differ.*no Hermitian H"),
+        (DIMER.replace("ISYM=1", "NELEC=3"), "NELEC in the header must be an integer, not '2 3'"),
         (DIMER + "0.1 1 2 1 2\n0.2 1 2 2 1\n", "symmetry of real orbitals.*line 9 and line 10"),
         (DIMER + "1.0 3 1 0 0\n", "line 9 names an orbital beyond NORB=2"),
         (DIMER + "1.0 1 0 1 0\n", "line 9: the orbitals must be"),

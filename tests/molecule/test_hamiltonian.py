@@ -18,6 +18,14 @@ def integrals(size, seed=0):
     return one_body + one_body.T, np.einsum("xpq,xrs->pqrs", factors, factors)
 
 
+def rotated(one_body, two_body):
+    """The same H over complex orbitals."""
+    size = len(one_body)
+    U = np.linalg.qr(np.exp(1j * np.arange(size**2) ** 2).reshape(size, size))[0]
+    turned = np.einsum("abcd,ap,bq,cr,ds->pqrs", two_body, U.conj(), U, U.conj(), U, optimize=True)
+    return U.conj().T @ one_body @ U, turned
+
+
 def jordan_wigner(one_body, two_body, basis):
     """The matrix on some occupations, with the modes ordered by orbital and then by spin."""
     modes = 2 * len(one_body)
@@ -39,6 +47,37 @@ def test_against_kronecker_products(particles):
     exact = jordan_wigner(*integrals(4), H.space.basis) + 1.5 * np.eye(H.size)
     assert_allclose(H @ np.eye(H.size), exact, atol=1e-12)
     assert_allclose(H.diagonal(), exact.diagonal(), atol=1e-12)
+
+
+@pytest.mark.parametrize("particles", [(1, 0), (1, 1), (2, 1), (2, 3)])
+@pytest.mark.parametrize("part", [np.asarray, np.real])
+def test_fourfold_and_complex_integrals(particles, part):
+    arrays = [part(x) for x in rotated(*integrals(3))]
+    H = qj.molecule.hamiltonian(*arrays, particles)
+    exact = jordan_wigner(*arrays, H.space.basis)
+    assert_allclose(H @ np.eye(H.size), exact, atol=1e-12)
+    assert_allclose(H.diagonal(), exact.diagonal(), atol=1e-12)
+
+
+def test_levels_and_spins_do_not_depend_on_the_orbitals():
+    real, turned = (qj.molecule.hamiltonian(*x, 4) for x in (integrals(5), rotated(*integrals(5))))
+    energies, states = np.linalg.eigh(real @ np.eye(real.size))
+    result = qj.solve(turned, lowest=3, solver="davidson")
+    assert_allclose(result.energies, energies[:3])
+    spins = qj.molecule.spin_squared(real, states[:, :3])
+    assert_allclose(qj.molecule.spin_squared(turned, result), spins, atol=1e-12)
+
+
+def test_derivatives_in_complex_integrals():
+    at, along = rotated(*integrals(2)), rotated(*integrals(2, seed=1))
+
+    basis, state = qj.Space([qj.ops.Fermion()] * 2, particles=(1, 1)).basis, 1j ** np.arange(4)
+
+    def image(step):
+        arrays = (x + step * y for x, y in zip(at, along, strict=True))
+        return qj.molecule.hamiltonian(*arrays, 2) @ state
+
+    assert_allclose(jax.jit(jax.jacfwd(image))(0.0), jordan_wigner(*along, basis) @ state)
 
 
 @pytest.mark.parametrize(("size", "particles"), [(5, (3, 2)), (34, (1, 1))])
@@ -90,7 +129,9 @@ def test_derivatives_in_the_integrals_also_under_jit():
     ("change", "message"),
     [
         ({"one_body": np.zeros((2, 3, 3))}, "unrestricted"),
-        ({"one_body": 1j * np.eye(3)}, "one_body is complex"),
+        ({"one_body": 1j * np.eye(3)}, "not Hermitian: one_body"),
+        ({"two_body": np.full(21, 1j)}, "only the integrals of real orbitals can be packed"),
+        ({"constant": 1j}, "must be real"),
         ({"one_body": np.zeros(3)}, "square matrix"),
         ({"one_body": np.tri(3)}, r"not Hermitian: one_body\[0, 1\] = 0 but"),
         ({"two_body": np.arange(81.0)}, "not Hermitian: two_body"),
@@ -110,8 +151,8 @@ def test_bad_input_is_named(change, message):
         qj.molecule.hamiltonian(**arguments | change)
 
 
-def test_physicists_order_is_noticed():
-    one_body, two_body = integrals(3)
+@pytest.mark.parametrize(("one_body", "two_body"), [integrals(3), rotated(*integrals(3))])
+def test_physicists_order_is_noticed(one_body, two_body):
     with pytest.warns(qj.InputWarning, match=r"transpose\(0, 2, 1, 3\)"):
         qj.molecule.hamiltonian(one_body, two_body.transpose(0, 2, 1, 3), 2)
 
