@@ -22,10 +22,10 @@ def load(
 ) -> "Matrix | MolecularHamiltonian":
     """Read a Hermitian matrix, or the Hamiltonian of a molecule, from a file.
 
-    It may be Matrix Market, Harwell-Boeing, .npy, .npz, .mat, HDF5, PETSc binary, Octave's text,
-    a Mathematica list, plain text, CSV or FCIDUMP. The format is told from the content, and gzip
-    is undone. A matrix that is Hermitian only to the digits stored is replaced by (H + H^H)/2,
-    with an `InputWarning`.
+    It may be Matrix Market, Harwell-Boeing, .npy, .npz, .mat, HDF5, netCDF, PETSc binary,
+    Octave's text, a Mathematica list, plain text, CSV or FCIDUMP. The content tells the format, and
+    gzip is undone. A matrix that is Hermitian only to the digits stored is replaced by
+    (H + H^H)/2, with an `InputWarning`.
 
     Args:
         path: The file.

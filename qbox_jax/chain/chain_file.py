@@ -1,4 +1,4 @@
-"""Chain files and checkpoints: their arrays, and their checks. See docs/formats.md."""
+"""Chain files and checkpoints: their arrays, and their checks. See docs/stored.md."""
 
 import itertools
 import zipfile

@@ -189,7 +189,7 @@ class _Reader:
     def _add_octave(self, name: str, group: Any, above: tuple[Any, ...]) -> None:
         """A variable is a group of its ``type`` and its ``value``."""
         kind, value = self._octave(group)
-        if "OCTAVE_EMPTY_MATRIX" in value.attrs:
+        if "OCTAVE_EMPTY_MATRIX" in group.attrs:
             self.arrays[name] = unread("empty", aside=True)
         elif kind.startswith("sparse"):
             rows, columns = (int(self._values(_member(value, axis))) for axis in ("nr", "nc"))

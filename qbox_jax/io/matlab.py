@@ -178,7 +178,8 @@ def _numbers(element: _Element, order: str) -> np.ndarray:
 def _read_variable(data: memoryview, shape: tuple[int, ...], order: str) -> Matrix:
     description, _, _, *parts = _elements(data, order)
     flags = int(_numbers(description, order)[0])
-    sparse = flags & 0xFF == _SPARSE_CLASS
+    # Octave gives a sparse logical matrix the class of a dense one.
+    sparse = flags & 0xFF == _SPARSE_CLASS or bool(flags & _LOGICAL_FLAG and len(parts) == 3)
     if len(parts) != 1 + 2 * sparse + bool(flags & _COMPLEX_FLAG):
         raise InputError("the .mat file is damaged: a variable's parts do not match its flags")
     arrays = parts[2 * sparse :]

@@ -9,10 +9,11 @@ import functools
 import numpy as np
 
 from ..base.errors import InputError
-from .catalogue import Stored, Wanted
+from .catalogue import Wanted
 from .limits import check_shape
 from .source import damage_in
 from .sparse import Matrix, build_sparse
+from .stored import Stored
 
 _MATRIX, _VECTOR, _DENSE = 1211216, 1211214, -1
 

@@ -314,3 +314,31 @@ def test_round_trips_over_the_options_of_the_writers(path, kind):
         check(path)
         if kind in ("i2", "f4", "f8"):
             check(netcdf(path, {"H": native}, version=1 + packed))
+
+
+def test_octaves_hdf5(path):
+    def variable(group, name, kind, value=None):
+        item = group.create_group(name)
+        item.attrs["OCTAVE_NEW_FORMAT"], item["type"] = 1, np.bytes_(kind)
+        if value is None:
+            return item.create_group("value")
+        item["value"] = value
+        return item
+
+    with h5py.File(path, "w") as file:
+        model = variable(file, "model", "scalar struct")
+        variable(model, "none", "cell", [0, 0]).attrs["OCTAVE_EMPTY_MATRIX"] = 1
+        cell = variable(model, "c", "cell")
+        cell["dims"] = [2, 1]
+        variable(cell, "_0", "scalar", 4.0)
+        variable(cell, "_1", "complex matrix", H.T)
+    for key in None, "model.c{2}":
+        assert_array_equal(load(path, key=key), H)
+
+
+def test_octaves_sparse_logical_has_a_dense_class(path):
+    content = bytearray(mat(path, {"H": sp.csc_array(S > 1)}).read_bytes())
+    assert content[144] == 5
+    content[144] = 9
+    path.write_bytes(content)
+    assert_array_equal(load(path).toarray(), np.eye(3))
