@@ -109,13 +109,24 @@ def floating(dtype: Any, single: bool = False) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(wide))
 
 
+def in_native_order(tree: Any) -> Any:
+    """JAX and the kernel take only this machine's byte order, and files may hold the other."""
+
+    def swapped(leaf: Any) -> bool:
+        return isinstance(leaf, np.ndarray) and not leaf.dtype.isnative
+
+    if not any(map(swapped, jax.tree.leaves(tree))):
+        return tree
+    return jax.tree.map(lambda x: x.astype(x.dtype.newbyteorder("=")) if swapped(x) else x, tree)
+
+
 def numeric(value: Any, name: str, advice: str = "") -> Array:
     """Convert to an array of finite numbers. A tracer passes unchecked.
 
     ``advice`` says what would work, if the value is no array of numbers.
     """
     if is_traced(value):
-        return jax.numpy.asarray(value)
+        return jax.numpy.asarray(in_native_order(value))
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -132,7 +143,7 @@ def numeric(value: Any, name: str, advice: str = "") -> Array:
         place = np.unravel_index(np.argmin(finite), array.shape)
         where = f" at index {', '.join(map(str, place))}" if place else ""
         raise InputError(f"{name} must be finite, but has {not_finite(array[place])}{where}")
-    return array
+    return array if array.dtype.isnative else in_native_order(array)
 
 
 def _type_name(value: Any) -> str:

@@ -37,7 +37,7 @@ from ..chain.steps import next_block
 from ..chain.tangent import chain_tangent, drift_tangent
 from ..chain.tridiagonalize import deepen_for, krylov_basis
 from ..chain.truncation import chi_residuals
-from ..foreign import native
+from ..foreign import native_with_basis
 from ..operators.convert import as_operator
 from ..operators.model_space import ModelSpace
 from ..operators.objects import as_vectors
@@ -83,7 +83,7 @@ def resolvent(
         >>> print(qj.resolvent(H, [2.0, 0.0], 3.0).round(6))  # 4 E / (E^2 - 1)
         [[1.5]]
     """
-    H, energies = native(H), numeric(E, "the energy")
+    H, energies = native_with_basis(H, vectors=vectors)[0], numeric(E, "the energy")
     problem = Problem.of(H, None, tol, depth, resources, optional=True, depends_on=(vectors, E))
     block = as_vectors(
         vectors, problem.size, "vectors", "give an array, or a list of vectors or kets"

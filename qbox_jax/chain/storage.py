@@ -7,7 +7,7 @@ import jax
 
 from ..base.arrays import is_traced
 from ..base.errors import InputError
-from ..foreign import native
+from ..foreign import native_with_basis
 from ..io.source import PathLike
 from ..operators.model_space import ModelSpace
 from ..operators.probe import Scales
@@ -59,9 +59,9 @@ def load_chain(path: PathLike, H: Any = None, **resources: Unpack[Resources]) ->
             "gives no states and cannot grow"
         )
     resources.setdefault("precision", precision_of(diagonal.dtype))
-    problem = Problem.of(
-        native(H), None, float(saved["tol"]), None, resources, optional=True, lasting=True
-    )
+    H, basis = native_with_basis(H)
+    problem = Problem.of(H, None, float(saved["tol"]), None, resources, optional=True, lasting=True)
+    problem = dataclasses.replace(problem, basis=basis)
     if problem.size != size:
         raise InputError(
             f"{path}: this chain was made from another H, of {size:,} rows and not {problem.size:,}"

@@ -12,7 +12,7 @@ import numpy as np
 from ..base.arrays import Array, forbid_derivative, frozen, is_traced, magnitude, numeric, warn
 from ..base.errors import ConvergenceWarning, InputError
 from ..base.sizes import DENSE_ROWS, HOST_ROWS
-from ..foreign import native
+from ..foreign import native_with_basis
 from ..operators.convert import as_operator
 from ..operators.problem import Problem
 from ..operators.resources import Resources
@@ -56,7 +56,7 @@ def tridiagonalize(
         >>> chain.diagonal.shape, chain.coupling.shape
         ((11, 2, 2), (10, 2, 2))
     """
-    H = native(H)
+    H, rows = native_with_basis(H, model_space=model_space)
     problem = Problem.of(H, model_space, tol, depth, resources, lasting=True)
     assert problem.space is not None
     depth = None if problem.depth is None else min(problem.depth, problem.size - 1)
@@ -70,7 +70,7 @@ def tridiagonalize(
         chain, basis = _compiled(problem, depth)
     else:
         with jax.core.eval_context():
-            run = start_run(dataclasses.replace(problem, source=None), problem.space)
+            run = start_run(dataclasses.replace(problem, source=None, basis=rows), problem.space)
             if differentiated:  # the derivative holds the whole basis anyway
                 run.capacity = problem.size + 1
             if energies is None:

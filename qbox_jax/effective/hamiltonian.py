@@ -12,7 +12,7 @@ from ..base.arrays import (
     warn,
 )
 from ..base.errors import ConvergenceWarning, InputError, IntruderWarning
-from ..foreign import native
+from ..foreign import native_with_basis
 from ..manybody.space import Space
 from ..operators.resources import Resources
 from ..solvers.request import Request
@@ -62,11 +62,11 @@ def effective_hamiltonian(
         [[ 1.3142 -1.2644]
          [-1.2644  2.0507]]
     """
-    H, ask = native(H), functools.partial(Request.of_states, states)
+    H, basis = native_with_basis(H, model_space=model_space, start=start)
     found = find_states(
         H,
         model_space,
-        ask,
+        functools.partial(Request.of_states, states),
         tol,
         depth,
         resources,
@@ -109,6 +109,7 @@ def effective_hamiltonian(
         found.solver,
         certificate.products + products,
         space if isinstance(space := getattr(H, "space", None), Space) else None,
+        basis,
     )
 
 

@@ -22,6 +22,7 @@ from ..foreign import native
 from ..manybody.expression import Expression
 from ..manybody.operator import SpaceOperator
 from ..manybody.space import Space
+from ..operators.bases import RowBasis, require_basis
 from ..operators.convert import as_operator
 from ..operators.model_space import ModelSpace
 from ..operators.operator import Operator
@@ -65,6 +66,7 @@ class EffectiveHamiltonian(Report):
     solver: str = dataclasses.field(default="lanczos", metadata={"static": True})
     products: int | Array = 0
     _space: Space | None = dataclasses.field(default=None, metadata={"static": True})
+    _row_basis: RowBasis | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def labels(self) -> list[str] | None:
@@ -185,7 +187,14 @@ class EffectiveHamiltonian(Report):
 
     def _on_space(self, operator: Any) -> Any:
         if not isinstance(operator, Expression):
-            return native(operator, "the operator", self._model.size if self._model else 0)
+            converted = native(operator, "the operator", self._model.size if self._model else 0)
+            require_basis(self._row_basis, operator, "the operator")
+            return converted
+        if self._row_basis is not None and self._row_basis.from_right:
+            raise InputError(
+                "an expression numbers its sites from the left, and this H its qubits from the "
+                "right: give a SparsePauliOp"
+            )
         if self._space is None:
             raise InputError(
                 "an expression needs an H that has a space: give space.operator(expression)"

@@ -4,6 +4,7 @@ import importlib
 from typing import Any
 
 from ..base.errors import InputError
+from ..operators.bases import RowBasis, basis_of, require_basis
 from ..operators.objects import classes_of
 
 # By name, so that a plain matrix does not load the many-body operators.
@@ -19,10 +20,19 @@ _CONVERTERS = {
     "qiskit.Pauli": "symbolic.of_pauli",
     "qiskit.SparseObservable": "symbolic.of_sparse_observable",
 }
-_UNFINISHED = {
+_REFUSED = {
     "qutip.QobjEvo": "it depends on time: give its value at one time, H(t)",
+    "qiskit.QuantumChannel": "it acts on density matrices, and not on kets",
     "quspin.quantum_operator": "it has free parameters: give H.tohamiltonian(pars)",
 }
+
+
+def native_with_basis(H: Any, **beside: Any) -> tuple[Any, RowBasis | None]:
+    """`native` of H, and its basis, which the other arguments of the call must share."""
+    converted, basis = native(H), basis_of(H)
+    for name, given in beside.items():
+        require_basis(basis, given, name)
+    return converted, basis
 
 
 def native(given: Any, name: str = "H", size: int = 0) -> Any:
@@ -32,8 +42,8 @@ def native(given: Any, name: str = "H", size: int = 0) -> Any:
     """
     for kind in classes_of(given):
         try:
-            if kind in _UNFINISHED:
-                raise InputError(_UNFINISHED[kind])
+            if kind in _REFUSED:
+                raise InputError(_REFUSED[kind])
             if kind in _CONVERTERS:
                 module, function = _CONVERTERS[kind].split(".")
                 convert = getattr(importlib.import_module(f".{module}", __name__), function)

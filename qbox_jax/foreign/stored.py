@@ -1,5 +1,7 @@
 """Objects that hold their matrix. A sparse one stays sparse."""
 
+import contextlib
+import importlib
 from typing import Any
 
 import numpy as np
@@ -19,9 +21,18 @@ def _real_if_possible(matrix: Any) -> Any:
     return matrix if matrix.data.imag.any() else matrix.real.copy()
 
 
+def untidied() -> contextlib.AbstractContextManager[Any]:
+    """scqubits adds with QuTiP, which by default drops elements under 1e-14 in any unit."""
+    options = getattr(importlib.import_module("qutip"), "CoreOptions", None)
+    return options(auto_tidyup=False) if options else contextlib.nullcontext()
+
+
 def of_qobj(given: Any, _size: int = 0) -> Any:
     if given.issuper or given.shape[0] != given.shape[1]:
         raise InputError(f"its type is {given.type!r}, and not an operator on kets")
+    rows, columns = ([count for count in side if count != 1] for side in given.dims)
+    if rows != columns and min(len(rows), len(columns)) > 1:
+        raise InputError(f"its dims are {given.dims}: its rows and columns have different factors")
     return _real_if_possible(given.data_as() if hasattr(given, "data_as") else given.data)
 
 
@@ -38,4 +49,5 @@ def of_circuit_element(given: Any, _size: int) -> Any:
         return scipy.sparse.diags_array(1.0 * given.eigenvals(evals_count=given.truncated_dim))
     if _DENSE_QUBITS.intersection(classes_of(given)):
         require_room((given.hilbertdim(),) * 2, "its matrix")
-    return _real_if_possible(given.hamiltonian())
+    with untidied():
+        return _real_if_possible(given.hamiltonian())

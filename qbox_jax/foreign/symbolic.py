@@ -17,8 +17,9 @@ from ..manybody.expression import Expression, Factor, Matrix, Terms, Word, as_ex
 from ..manybody.factors import local
 from ..manybody.sites import Level, Site, SpinlessFermion
 from ..manybody.space import Space
+from ..operators.bases import openfermion_qubits
 from ..operators.objects import classes_of
-from .stored import of_qobj
+from .stored import of_qobj, untidied
 
 _PAULIS = {
     "X": Matrix.of(np.array([[0, 1], [1, 0]])),
@@ -29,6 +30,10 @@ _PAULIS = {
 
 def _pauli(site: int, letter: str) -> Factor:
     return Factor("local", site, None, _PAULIS[letter])
+
+
+def _ladder(mode: int, creates: int) -> Factor:
+    return Factor(("c", "cdag")[creates], mode)
 
 
 def _without_rounding(numbers: Any) -> np.ndarray:
@@ -52,10 +57,8 @@ def _operator(sites: Sequence[Site], words: Iterable[Word], coefficients: Any) -
 
 
 def _of_openfermion(given: Any, size: int, site: Site, factor: Callable[[int, Any], Factor]) -> Any:
-    """On the qubits that it names, or on all those of H."""
-    named = max((index + 1 for term in given.terms for index, _ in term), default=1)
     words = (tuple(factor(*part) for part in term) for term in given.terms)
-    return _operator([site] * max(named, size.bit_length() - 1), words, list(given.terms.values()))
+    return _operator([site] * openfermion_qubits(given, size), words, list(given.terms.values()))
 
 
 def of_qubit_operator(given: Any, size: int) -> Any:
@@ -64,15 +67,17 @@ def of_qubit_operator(given: Any, size: int) -> Any:
 
 def of_fermion_operator(given: Any, size: int) -> Any:
     """On the whole Fock space, with the signs of the Jordan-Wigner transformation."""
-    return _of_openfermion(
-        given, size, SpinlessFermion(), lambda mode, creates: Factor(("c", "cdag")[creates], mode)
-    )
+    return _of_openfermion(given, size, SpinlessFermion(), _ladder)
 
 
 def of_tensors(given: Any, _size: int) -> Any:
-    """OpenFermion's ``InteractionOperator`` and its kin."""
-    terms = importlib.import_module("openfermion").get_fermion_operator(given)
-    return of_fermion_operator(terms, 2**given.n_qubits)
+    """OpenFermion's ``InteractionOperator`` and its kin. Its own conversion drops small terms."""
+    words, coefficients = [], []
+    for creates, tensor in given.n_body_tensors.items():
+        for modes in np.argwhere(tensor := np.asarray(tensor)).tolist():
+            words.append(tuple(map(_ladder, modes, creates)))
+            coefficients.append(tensor[tuple(modes)])
+    return _operator([SpinlessFermion()] * given.n_qubits, words, coefficients)
 
 
 def of_sparse_pauli_op(given: Any, _size: int) -> Any:
@@ -98,7 +103,8 @@ def of_hilbert_space(given: Any, _size: int) -> Any:
     An interaction that is a string or a ``Qobj`` has no factors, so scqubits then stores H.
     """
     if any(classes_of(term)[0] != "scqubits.InteractionTerm" for term in given.interaction_list):
-        return of_qobj(given.hamiltonian())
+        with untidied():
+            return of_qobj(given.hamiltonian())
     parts, total = given.subsystem_list, as_expression(0)
     for i, part in enumerate(parts):
         total += local(i, np.diag(part.eigenvals(evals_count=part.truncated_dim)))

@@ -13,7 +13,7 @@ from .operator import HostOperator
 
 def linear_operator(given: Any, size: int) -> HostOperator:
     linear = aslinearoperator(given)
-    dtype = np.dtype(float if linear.dtype is None else linear.dtype)
+    dtype = np.dtype(float if linear.dtype is None else linear.dtype).newbyteorder("=")
     product = functools.partial(_product, linear, _takes_blocks(linear))
     operator = HostOperator(product, size, None, floating(dtype))
     if dtype.name in ("float32", "complex64") and _rounds_to_single(operator):

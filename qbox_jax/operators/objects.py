@@ -59,6 +59,6 @@ def _column(given: Any, name: str) -> Any:
         return given.data[:, None]
     if "qutip.Qobj" not in classes:
         return given
-    if given.shape[1] != 1:
+    if given.shape[1] != 1 or given.isoperket:
         raise InputError(f"{name} must be kets, but has a Qobj of type {given.type!r}")
     return given.full()

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.arrays import Array, is_traced, numeric, whole_number
+from ..base.arrays import Array, in_native_order, is_traced, numeric, whole_number
 from ..base.errors import InputError
+from .bases import basis_of, require_basis
 from .shards import RowShards, gathered
 
 
@@ -51,8 +52,8 @@ class Operator:
             raise InputError(f"apply must be a function apply(params, block), not {apply!r}")
         self.apply = apply
         self.size = whole_number(size, "the size of an Operator", 1)
-        self.params = params
-        self.dtype = np.dtype(dtype)
+        self.params = in_native_order(params)
+        self.dtype = np.dtype(dtype).newbyteorder("=")
 
     @property
     def _any_width(self) -> bool:
@@ -65,7 +66,7 @@ class Operator:
 
     def with_params(self, params: Any) -> Self:
         """The same operator with other parameters."""
-        return self.tree_unflatten(self.tree_flatten()[1], (params,))
+        return self.tree_unflatten(self.tree_flatten()[1], (in_native_order(params),))
 
     def diagonal(self) -> Array | None:
         """The diagonal of H, or None if it cannot be told."""
@@ -73,8 +74,10 @@ class Operator:
 
     def __matmul__(self, block: Array) -> Array:
         """The product with a vector (n,) or a block (n, k)."""
-        if isinstance(block, list | tuple):
+        if not hasattr(block, "dtype") or not hasattr(block, "ndim"):
+            require_basis(basis_of(self), block, "the vector")
             block = numeric(block, "the vectors")
+        block = in_native_order(block)
         if np.ndim(block) not in (1, 2) or len(block) != self.size:
             raise InputError(
                 f"an Operator of size {self.size} cannot multiply shape {np.shape(block)}"

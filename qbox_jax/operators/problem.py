@@ -12,9 +12,11 @@ from ..base.arrays import Array, floating, frozen, is_traced, numeric, positive,
 from ..base.devices import committed_device
 from ..base.errors import InputError
 from ..base.sizes import HOST_ROWS
+from .bases import RowBasis
 from .convert import check_hamiltonian, detached, wrapped
 from .layout import Layout, MeshLayout, TracedLayout
 from .model_space import ModelSpace, rows_of_states
+from .objects import as_vectors
 from .operator import HostOperator, Operator
 from .probe import Scales, of_sparse, probe
 from .resources import DeviceBytes, Resources, is_single, memory_limit
@@ -31,6 +33,7 @@ class Problem:
             on them, and nothing can warn.
         source: H as it was checked: a NumPy or SciPy matrix, or an Operator. None if traced.
         given_diagonal, start: what the caller knows of the diagonal of H, and of the states.
+        basis: that of H, which a chain hands on to the results that are made from it.
     """
 
     operator: Operator
@@ -43,6 +46,7 @@ class Problem:
     source: Any = None
     given_diagonal: Array | None = None
     start: Array | None = None
+    basis: RowBasis | None = dataclasses.field(default=None, metadata={"static": True})
 
     @classmethod
     def of(
@@ -100,7 +104,7 @@ class Problem:
             start = frozen(getattr(start, "states", start))
             if start is None:
                 raise InputError("start has no states: it came from a chain without its vectors")
-            start = numeric(start if is_traced(start) else gathered(start), "start")
+            start = as_vectors(start, self.size, "start", "give an earlier result, vectors or kets")
             start = start[:, None] if start.ndim == 1 else start
             if start.ndim != 2 or len(start) != self.size:
                 raise InputError(

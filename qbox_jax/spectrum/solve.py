@@ -10,7 +10,8 @@ from ..base.arrays import Array, warn
 from ..base.errors import ConvergenceWarning
 from ..base.report import Report, Table, cells
 from ..chain.block_chain import BlockChain
-from ..foreign import native
+from ..foreign import native_with_basis
+from ..operators.bases import RowBasis
 from ..operators.resources import Resources
 from ..solvers.derivatives import diagonalise
 from ..solvers.request import Request
@@ -41,6 +42,7 @@ class Spectrum(Report):
     notes: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
     solver: str = dataclasses.field(default="lanczos", metadata={"static": True})
     products: int | Array = 0
+    _row_basis: RowBasis | None = dataclasses.field(default=None, metadata={"static": True})
 
     def _table(self) -> Table:
         columns = {
@@ -92,8 +94,9 @@ def solve(
         [0.3656 2.9994 5.5779]
     """
     request = Request.of_levels(lowest, window)
+    H, basis = native_with_basis(H, model_space=model_space, start=start)
     found = find_states(
-        native(H),
+        H,
         model_space,
         lambda _: request,
         tol,
@@ -119,6 +122,7 @@ def solve(
         () if found.traced else _notes(found, own_space),
         found.solver,
         found.certificate.products,
+        basis,
     )
 
 
