@@ -97,7 +97,7 @@ def _read(
     """The finite array in a file, and whether it is already known to be Hermitian."""
     suffix = plain_name(path).suffix.lower()
     wanted = Wanted(key, square)
-    matrix, hermitian = _read_binary(stream, suffix, wanted), False
+    matrix, hermitian = _read_binary(stream, suffix, wanted, notes), False
     if matrix is None and key is None and (clean := read_clean_market(stream)):
         matrix, hermitian = clean
     if matrix is None:
@@ -126,7 +126,7 @@ def _read_text(text: str, suffix: str, wanted: Wanted, notes: list[str], triangl
     return read_table(text, notes, square=wanted.square, triangle=triangle)
 
 
-def _read_binary(stream: BinaryIO, suffix: str, wanted: Wanted) -> Matrix | None:
+def _read_binary(stream: BinaryIO, suffix: str, wanted: Wanted, notes: list[str]) -> Matrix | None:
     """The array in a binary file, or None if the file may be text."""
     head = peek(stream, 4096)
     if head.startswith((b"PK\3\4", b"PK\5\6")):
@@ -142,7 +142,7 @@ def _read_binary(stream: BinaryIO, suffix: str, wanted: Wanted) -> Matrix | None
     if is_hdf5(stream):
         return read_hdf5(stream, wanted)
     if is_petsc(head):
-        return read_petsc(stream.read(), wanted)
+        return read_petsc(stream.read(), wanted, notes)
     if is_mat(head):
         return read_mat(stream.read(), wanted)
     if suffix in (".npy", ".npz") and b"\0" in head:
