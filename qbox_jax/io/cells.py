@@ -141,4 +141,6 @@ def _split(line: str, separator: str | None) -> list[str]:
 
 
 def _unpad(bracketed: str) -> str:
+    if bracketed.endswith("j)"):  # numpy.savetxt pads each part, and puts + before any sign
+        bracketed = re.sub(r" +(?=[j+-])|(?<=\+) +", "", bracketed).replace("++", "+")
     return f"({bracketed[1:-1].strip()})"

@@ -3,18 +3,18 @@
 SciPy's reader takes neither symmetric nor complex matrices, nor numbers that touch each other.
 """
 
-import contextlib
 import re
 
 import numpy as np
 
 from ..base.errors import InputError
-from .cells import Line, content_lines
+from .cells import content_lines
+from .fortran import FORMAT, parse_format, read_fields
 from .limits import check_shape
 from .market import mirrored
 from .source import about, damage_in
 from .sparse import Matrix, build_sparse
-from .text import parse_number, quote
+from .text import quote
 
 # The lines of counts, of the type and sizes, and of the formats. A title stands above them.
 _GAP = r"[ \t]*(?:[#%!].*)?\n(?:[ \t]*(?:[#%!].*)?\n)*[ \t]*"
@@ -23,7 +23,6 @@ HEADER = re.compile(
     rf"(?P<sizes>(?:[ \t]+\d+){{3,4}}){_GAP}(?P<formats>\(.*)\n",
     re.I | re.M,
 )
-_FORMAT = re.compile(r"\((?:([+-]?\d+)P,?)?\d*\(?(?:I|F|D|G|E[SN]?)([1-9]\d*)[^()]*\)+", re.I)
 _SYMMETRIES = {"s": "symmetric", "h": "hermitian", "z": "skew-symmetric"}
 
 
@@ -37,7 +36,7 @@ def read_harwell_boeing(text: str, header: re.Match[str], notes: list[str]) -> M
     rows, columns, entries = (int(size[:30]) for size in header["sizes"].split()[:3])
     check_shape((rows, columns), entries)
     first = text.count("\n", 0, header.end()) + 1
-    formats = _FORMAT.findall(header["formats"].replace(" ", ""))
+    formats = FORMAT.findall(header["formats"])
     sections = {"column starts": columns + 1, "row indices": entries}
     if field != "p":
         sections["values"] = entries * (1 + (field == "c"))
@@ -46,12 +45,15 @@ def read_harwell_boeing(text: str, header: re.Match[str], notes: list[str]) -> M
 
     lines = content_lines(text[header.end() :], first)[any(counts[3:]) :]
     arrays = []
-    for (what, size), count, (scale, width) in zip(sections.items(), counts, formats, strict=False):
+    for (what, size), count, written in zip(sections.items(), counts, formats, strict=False):
         if len(lines) < count:
             raise InputError(f"the file is truncated: it ends within the {what}")
-        if scale.strip("+-0") and not all(re.search("[EeDd]", line) for _, line in lines[:count]):
-            raise InputError("values that are scaled by P, and have no exponent, are not read")
-        arrays.append(_numbers(lines[:count], size, int(width), what))
+        with about(f"line {first - 1}"):
+            form = parse_format(written)
+        arrays.append(read_fields(lines[:count], form, size, notes))
+        if (found := len(arrays[-1])) != size:
+            place = f"lines {lines[0][0]} to {lines[count - 1][0]} hold" if count else "there are"
+            raise InputError(f"the header announces {size:,} {what}, but {place} {found:,}")
         lines = lines[count:]
     starts, indices, values = [*arrays, np.ones(entries)][:3]
     if any(((x < 1) | (x > 2**53) | (x % 1 != 0)).any() for x in (starts, indices)):
@@ -65,23 +67,3 @@ def read_harwell_boeing(text: str, header: re.Match[str], notes: list[str]) -> M
     with damage_in("the Harwell-Boeing file"):
         matrix = build_sparse("csc", parts)
         return mirrored(matrix, _SYMMETRIES[symmetry], notes) if symmetry in "shz" else matrix
-
-
-def _numbers(lines: list[Line], size: int, width: int, what: str) -> np.ndarray:
-    """Blanks separate them if they can, since not every program keeps to its stated width."""
-    words = " ".join(line for _, line in lines).upper().replace("D", "E").split()
-    with contextlib.suppress(ValueError):
-        if len(words) == size and np.isfinite(values := np.array(words, float)).all():
-            return values
-    numbers: list[float] = []
-    for number, line in lines:
-        fields = line.split()
-        if len(words) != size:
-            line = line.rstrip()
-            fields = [line[k : k + width].replace(" ", "") for k in range(0, len(line), width)]
-        with about(f"line {number}"):
-            numbers += map(parse_number, fields)
-    if len(numbers) != size:
-        place = f"lines {lines[0][0]} to {lines[-1][0]} hold" if lines else "there are"
-        raise InputError(f"the header announces {size:,} {what}, but {place} {len(numbers):,}")
-    return np.array(numbers)

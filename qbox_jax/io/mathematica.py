@@ -26,6 +26,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.UAdd: operator.pos,
 }
 _CONSTANTS = {"I": 1j, "Pi": cmath.pi, "E": cmath.e}
+_FUNCTIONS = {name: getattr(cmath, name.lower()) for name in ("Sqrt", "Exp", "Log", "Cos", "Sin")}
 
 
 def is_mathematica(text: str) -> bool:
@@ -68,8 +69,8 @@ def _number(cell: str, line: int) -> complex:
     except InputError:
         pass
     # The same in Python's spelling. A blank between two factors multiplies them.
-    python = re.sub(r"`+[0-9.]*", "", cell).replace("*^", "e").replace("^", "**")
-    python = re.sub(r"(?<=[0-9.)\]I]) (?=[A-Z(])", "*", python)
+    python = re.sub(r"``-?[0-9.]+|`[0-9.]*", "", cell).replace("*^", "e").replace("^", "**")
+    python = re.sub(r"(?<=[0-9.)\]IEi]) (?=[A-Z(])", "*", python)
     try:
         if len(python) < 1000:
             return _value(ast.parse(python, mode="eval").body)
@@ -88,9 +89,10 @@ def _value(node: ast.expr) -> complex:
         case ast.Name(id=name):
             return _CONSTANTS[name]
         case ast.UnaryOp(op=sign, operand=operand):
-            return _OPERATORS[type(sign)](_value(operand))
+            # Adding 0 clears the sign of a zero, which would choose the other side of a branch cut.
+            return _OPERATORS[type(sign)](_value(operand)) + 0
         case ast.BinOp(left=left, op=sign, right=right):
-            return _OPERATORS[type(sign)](_value(left), _value(right))
-        case ast.Subscript(value=ast.Name(id="Sqrt"), slice=argument):
-            return cmath.sqrt(_value(argument))
+            return _OPERATORS[type(sign)](_value(left), _value(right)) + 0
+        case ast.Subscript(value=ast.Name(id=name), slice=argument):
+            return _FUNCTIONS[name](_value(argument))
     raise KeyError(node)
