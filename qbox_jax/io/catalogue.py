@@ -82,8 +82,8 @@ class Wanted(NamedTuple):
 
 
 def _path(name: str) -> str:
-    """One spelling for ``run/H``, ``run.H``, ``runs{2}.H`` and ``runs(2).H``."""
-    return "/" + "".join(f"{step}/" for step in re.findall(r"[^/.{}()]+", name))
+    """One spelling for ``a/H``, ``a.H``, ``a{2}.H`` and ``a(2).H``. ``U=1.5`` is one step."""
+    return "/" + "".join(f"{step}/" for step in re.findall(r"(?:[^/.{}()]|\.(?=\d))+", name))
 
 
 def _quoted(name: str) -> str:

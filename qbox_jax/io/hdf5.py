@@ -112,15 +112,15 @@ class _Reader:
         on_key = self._wanted.leads_through(name)
         if isinstance(item, h5py.Datatype) or (item.id in above and not on_key):
             return
-        self._repeats += item.id in self._seen
-        if item.id in self._seen and self._repeats > _MAX_REPEATS and not on_key:
-            self.arrays[name] = unread("one of too many links to the same objects")
-            return
+        kind = _text(item.attrs.get("MATLAB_class", "double"))
+        repeated = item.id in self._seen and (isinstance(item, h5py.Group) or kind == "cell")
+        self._repeats += repeated
         self._seen.add(item.id)
         above += (item.id,)
-        kind = _text(item.attrs.get("MATLAB_class", "double"))
         if "MATLAB_empty" in item.attrs:
             self.arrays[name] = unread("empty", aside=True)
+        elif repeated and self._repeats > _MAX_REPEATS and not on_key:
+            self.arrays[name] = unread("one of too many links to the same groups")
         elif kind not in _MATLAB_ARRAYS and not kind.startswith(("int", "uint")):
             self.arrays[name] = matlab_object(kind)
         elif kind == "cell":
@@ -148,6 +148,8 @@ class _Reader:
                 entry = Stored(value.shape, value.copy, aside=value.ndim < 2)
                 path = prefix + _ATTRIBUTES.get(attribute, f"@{attribute}")
                 self.arrays[path] = entry
+        if str(title := group.attrs.get("TITLE")) in ("csc_matrix", "csc_array"):  # h5io
+            self.arrays[f"{prefix}format"] = Stored((), np.array(title).copy, aside=True)
         for member in group:
             if not name and member in self._internal:
                 continue

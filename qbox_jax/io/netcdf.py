@@ -31,12 +31,15 @@ def read_classic_netcdf(content: bytes, wanted: Wanted) -> Matrix:
     with damage_in("the netCDF file"), scipy.io.netcdf_file(io.BytesIO(content)) as file:
         arrays: Catalogue = {}
         for name, variable in file.variables.items():
-            read = functools.partial(unpacked, variable.data, vars(variable), name, netcdf=True)
-            if variable.data.dtype.kind != "S":
-                arrays |= typed(name, variable.data.shape, variable.data.dtype, read)
+            data = variable.data
+            if data.dtype.kind == "S":  # text is an array of single characters
+                data = np.array(data.tobytes().rstrip(b"\0 "))
+            read = functools.partial(unpacked, data, vars(variable), name, netcdf=True)
+            arrays |= typed(name, data.shape, data.dtype, read)
         return wanted.read(arrays)
 
 
+@np.errstate(all="ignore")  # what overflows is reported later, with its place
 def unpacked(
     stored: np.ndarray, attributes: Mapping[str, Any], name: str, *, netcdf: bool
 ) -> np.ndarray:
@@ -75,6 +78,7 @@ def unpacked(
         marks += filter(None, [_DEFAULT_FILL.get(stored.dtype.str[1:])])
     limits = as_stored("valid_range")
     # Writers choose a fill value of zero so that they need not write the zeros.
+    tests: list[tuple[np.ufunc, Any]]
     tests = [(np.equal, mark) for mark in marks if mark or offset.any()]
     tests += [(np.less, low) for low in (*limits[:1], *as_stored("valid_min"))]
     tests += [(np.greater, high) for high in (*limits[1:], *as_stored("valid_max"))]

@@ -3,7 +3,7 @@
 import functools
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,8 +27,10 @@ _PARTS = {
 }
 # The index arrays of any sparse layout, by the axis that they usually count.
 _INDEX = r"(?:s|_?(?:ptr|pointers?|starts?|offsets?|val|inds?|idx|index|indices))?"
-_FIRST_AXIS = re.compile(rf"(|.*[/_.])(?:row{_INDEX}|i|ii|ia|ir|indptr|indices_0|pointers_to_1)")
-_SECOND_AXIS = re.compile(rf"(|.*[/_.])(?:col(?:umn)?{_INDEX}|j|jj|ja|jc|indices|indices_1)")
+_PREFIX = "(|.*?[/_.])"
+_ROWS = re.compile(rf"{_PREFIX}(?:row{_INDEX}|ii?|ia|ir|indptr|indices_0|pointers_to_1)", re.I)
+_COLUMNS = re.compile(rf"{_PREFIX}(?:col(?:umn)?{_INDEX}|jj?|ja|jc|indices|indices_1)", re.I)
+_BOTH = re.compile(rf"{_PREFIX}(?:indices|index|idx|ij)", re.I)
 
 
 def joined(arrays: Catalogue) -> Catalogue:
@@ -39,10 +41,11 @@ def joined(arrays: Catalogue) -> Catalogue:
     return _with_complex(_with_other_layouts(_with_sparse(_with_complex(arrays))))
 
 
+@np.errstate(all="ignore")  # what is not finite is reported later, with its place
 def from_planes(array: np.ndarray, notes: list[str]) -> np.ndarray:
     """The complex matrix of an (n, n, 2) array, unless the last axis stacks two matrices."""
     real, imaginary = np.moveaxis(array, -1, 0)
-    allowed = max(1e-2 * abs(imaginary).max(), 1e-6 * abs(real - real.diagonal().mean()).max())
+    allowed = max(1e-2 * abs(imaginary).max(), 1e-6 * abs(np.triu(real, 1)).max())
     if array.dtype.kind == "c" or abs(imaginary + imaginary.T).max() > allowed:
         check_shape(array.shape)
     notes.append(f"the last axis of shape {array.shape} was taken as real and imaginary part")
@@ -134,24 +137,29 @@ def _sparse(stored: Mapping[str, Stored]) -> Matrix:
 
 
 def _with_other_layouts(arrays: Catalogue) -> Catalogue:
-    """Name what has two index arrays and a third as long, such as ``ia``, ``ja`` and ``a``."""
-    lengths = {
-        name: max(array.shape)
-        for name, array in arrays.items()
-        if not array.aside and array.shape and math.prod(array.shape) == max(array.shape) > 1
-    }
-    first, second = (
-        {name[: len(match[1])]: name for name in lengths if (match := axis.fullmatch(name.lower()))}
-        for axis in (_FIRST_AXIS, _SECOND_AXIS)
-    )
+    """Name what has indices for two axes, and values as many, such as ``ia``, ``ja`` and ``a``."""
+    groups: dict[str, dict[str, list[int]]] = {}
+    for name, array in arrays.items():
+        if not array.aside and array.shape:
+            group = name[: max(name.rfind("/"), name.rfind("."), 0)]
+            groups.setdefault(group, {})[name] = sorted(n for n in array.shape if n != 1)
     found = dict(arrays)
-    for prefix in filter(second.__contains__, first):
-        indices = first[prefix], second[prefix]
-        others = {lengths[n] for n in lengths if n.startswith(prefix) and n not in indices}
-        if others & {lengths[name] for name in indices}:
-            what = f"a sparse matrix in an unknown layout, with {indices[0]!r} and {indices[1]!r}"
-            found[_name_for(prefix, found)] = unread(what)
+    for shapes in groups.values():
+        vectors = {name: shape[0] for name, shape in shapes.items() if len(shape) == 1}
+        pairs = [name for name, shape in shapes.items() if len(shape) == 2 and shape[0] == 2]
+        rows, columns = _by_prefix(_ROWS, vectors), _by_prefix(_COLUMNS, vectors)
+        layouts = {prefix: [name] for prefix, name in _by_prefix(_BOTH, pairs).items()}
+        layouts |= {prefix: [rows[prefix], columns[prefix]] for prefix in rows if prefix in columns}
+        for prefix, indices in layouts.items():
+            others = {vectors[n] for n in vectors if n.startswith(prefix) and n not in indices}
+            if others & {shapes[name][-1] for name in indices}:
+                what = f"a sparse matrix in an unknown layout, with {indices[0]!r}"
+                found[_name_for(prefix, found)] = unread(what)
     return found
+
+
+def _by_prefix(pattern: re.Pattern[str], names: Iterable[str]) -> dict[str, str]:
+    return {match[1]: match[0] for match in filter(None, map(pattern.fullmatch, names))}
 
 
 def _name_for(prefix: str, arrays: Catalogue) -> str:

@@ -212,6 +212,8 @@ UNREAD = {
     "circle": (hdf5, {"H": h5py.SoftLink("/H")}),
     "external": (hdf5, {"H": h5py.ExternalLink("other.h5", "/S")}),
     "julia": (hdf5, {"H/colptr": CSC.indptr, "H/rowval": CSC.indices, "H/nzval": CSC.data}),
+    "long names": (hdf5, dict.fromkeys(["H/row_indices", "H/col_indices", "H/v"], (0, 1, 2))),
+    "pairs": (hdf5, {"H/indices": np.ones((5, 2), int), "H/values": np.ones(5)}),
     "pickled": (npz, {"H": CSC}),
     "sparse parts": (mat, {"H_data": CSC.data, "H_indices": CSC.indices, "H_indptr": CSC.indptr}),
     "object": (mat, {"H": scipy.io.matlab.MatlabObject(np.ones(1, [("a", object)]), "sym")}),
@@ -342,3 +344,17 @@ def test_octaves_sparse_logical_has_a_dense_class(path):
     content[144] = 9
     path.write_bytes(content)
     assert_array_equal(load(path).toarray(), np.eye(3))
+
+
+def test_a_key_does_not_end_at_a_decimal_point(path):
+    refused(hdf5(path, {"U=1.5/H": H}), "no numeric array 'U=1'", key="U=1")
+
+
+def test_compressed_columns_are_not_taken_for_rows(path):
+    parts = {"data": CSC.data, "indices": CSC.indices, "indptr": CSC.indptr}
+    with h5py.File(hdf5(path, parts), "a") as file:
+        file.attrs["TITLE"] = "csc_matrix"
+    assert_array_equal(load(path).toarray(), H)
+    parts |= {"data_re": CSC.data.real, "data_im": parts.pop("data").imag}
+    netcdf(path, parts | {"format": np.array(list("csc"), "S1")})
+    assert_array_equal(load(path).toarray(), H)
