@@ -1,6 +1,8 @@
 """The device in use and its memory, on mocked devices and on cgroup files made here."""
 
+import sys
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import jax
 import numpy as np
@@ -10,7 +12,7 @@ from matrices import ring_laplacian
 
 import qbox_jax as qj
 from qbox_jax.base import devices
-from qbox_jax.base.sizes import HOST_ROWS
+from qbox_jax.base.sizes import DENSE_ROWS, HOST_ROWS
 from qbox_jax.operators.problem import Problem
 from qbox_jax.operators.resources import memory_limit
 
@@ -41,6 +43,13 @@ def gpu_with(statistics):
 CASES = {
     "version 2": ("0::/job", {f"job/{V2}": 2000}, 2000),
     "a parent's limit": ("0::/a/b/c", {f"a/b/c/{V2}": "max", f"a/b/{V2}": 9, f"a/{V2}": 7}, 7),
+    "memory.high": ("0::/job", {f"job/{V2}": 9, "job/memory.high": 8}, 8),
+    "a parent's memory.high": ("0::/a/b", {"a/b/memory.high": "max", "a/memory.high": 7}, 7),
+    "a parent that is not mounted": (
+        "4:memory:/a",
+        {"memory/memory.stat": "cache 1\nhierarchical_memory_limit 5\nhierarchical_memsw_limit 3"},
+        5,
+    ),
     "a sibling's limit": ("0::/a/b", {f"a/c/{V2}": 5}, PHYSICAL),
     "no limit": ("0::/job", {f"job/{V2}": "max"}, PHYSICAL),
     "container": ("0::/", {V2: 3000}, 3000),
@@ -67,7 +76,47 @@ def test_a_host_without_cgroups(host):
 def test_an_accelerator_has_its_own_limit(host):
     host("0::/", {V2: 3000})
     assert devices.device_memory(gpu_with({"bytes_limit": 80 * 10**9})) == 80e9
-    assert devices.device_memory(gpu_with(None)) == 3000
+
+
+def test_an_accelerator_that_reports_nothing_is_taken_to_be_small(host, card):
+    for statistics in None, {}, {"bytes_limit": 0}:
+        assert devices.device_memory(gpu_with(statistics)) == 4e9
+    card(None)
+    with pytest.raises(qj.MemoryLimitError, match=r"reports no memory.* 3.2 GB"):
+        memory_limit(None, 5e9, "")
+    assert memory_limit("8GB", 5e9, "") == 8e9
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces it")
+def test_ulimit(host, monkeypatch):
+    monkeypatch.setattr("resource.getrlimit", lambda _: (6000, -1))
+    assert devices.host_memory() == 6000
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        MemoryError(),
+        RuntimeError("SUPERLU_MALLOC fails for buf in intCalloc()"),
+        SystemError("gstrf was called with invalid arguments"),
+    ],
+)
+def test_a_factorisation_that_runs_out_of_memory(host, monkeypatch, error):
+    monkeypatch.setattr("scipy.sparse.linalg.splu", Mock(side_effect=error))
+    H = ring_laplacian(DENSE_ROWS + 1)
+    with pytest.raises(qj.MemoryLimitError, match=rf"n = {H.shape[0]:,}.*out of memory.*64 GB"):
+        qj.solve(H, lowest=1, solver="shift_invert")
+
+
+def test_the_automatic_choice_factorises_in_vain_only_once(monkeypatch):
+    splu = Mock(side_effect=MemoryError)
+    monkeypatch.setattr("scipy.sparse.linalg.splu", splu)
+    H = ring_laplacian(DENSE_ROWS + 1)
+    exact = np.linalg.eigvalsh(H.toarray())
+    found = qj.solve(H, window=(1, 5), lowest=2)
+    assert found.converged.all()
+    assert splu.call_count == 1
+    np.testing.assert_allclose(found.energies, exact[exact > 1][:2], atol=1e-9)
 
 
 def test_the_default_device_is_the_one_in_use(monkeypatch):

@@ -6,10 +6,10 @@ Its sources are in ``kernel/``. ``QBOX_JAX_KERNEL`` is ``off``, or the path of a
 import ctypes
 import functools
 import hashlib
-import itertools
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -36,16 +36,16 @@ _TYPE_CODES = {  # as XLA numbers them
 _ALIGNMENT = 64
 """Bytes. JAX adopts an array that is aligned so without a copy."""
 
-_serial = itertools.count()
+_registered: dict[str, Path] = {}
+"""The library behind each name that XLA knows."""
 
 
 class Library:
     """One build of the kernel."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._serial = path, next(_serial)
+        self.path = path
         self._library = ctypes.CDLL(str(path))
-        self._registered: set[str] = set()
         self.set_threads(_default_threads())
 
     @property
@@ -84,12 +84,21 @@ class Library:
 
     def traced(self, name: str, shape: tuple[int, ...], dtype: Any) -> Callable[..., Any]:
         """The same kernel as a function of JAX arrays, for a CPU. It has no derivative."""
-        target = f"qbox_{name}_{self._serial}"
-        if name not in self._registered:
+        return jax.ffi.ffi_call(self.target(name), jax.ShapeDtypeStruct(shape, dtype))
+
+    def target(self, name: str) -> str:
+        """Register a kernel with XLA. Its name there is the same for all builds of these sources.
+
+        Only a second build in one process, as `using` allows, has its path in the name.
+        """
+        target = f"qbox_{name}_{self.text('digest')[:12]}"
+        if _registered.get(target, self.path) != self.path:
+            target += "_" + hashlib.sha256(bytes(self.path)).hexdigest()[:12]
+        if target not in _registered:
             handler = jax.ffi.pycapsule(getattr(self._library, f"qbox_{name}_xla"))
             jax.ffi.register_ffi_target(target, handler, platform="cpu")
-            self._registered.add(name)
-        return jax.ffi.ffi_call(target, jax.ShapeDtypeStruct(shape, dtype))
+            _registered[target] = self.path
+        return target
 
     def _function(self, name: str) -> Any:
         function = getattr(self._library, f"qbox_{name}")
@@ -106,6 +115,18 @@ def library() -> Library | None:
         return _chosen[-1]
     found = _found()
     return found if isinstance(found, Library) else None
+
+
+def register_targets() -> None:
+    """Make every kernel known to XLA, for a program that another process has compiled.
+
+    This runs at import. A faulty library is reported only by `library`, when it is needed.
+    """
+    with suppress(InputError, OSError, AttributeError):
+        if isinstance(found := _best(), Library):
+            # ctypes cannot list a library's symbols, but the file holds their names.
+            for name in set(re.findall(rb"qbox_(\w+)_xla\0", found.path.read_bytes())):
+                found.target(name.decode())
 
 
 def absence() -> str | None:
@@ -141,8 +162,7 @@ def _turned_off() -> bool:
     return os.environ.get("QBOX_JAX_KERNEL", "").lower() in ("off", "0")
 
 
-@functools.cache
-def _found() -> Library | str:
+def _best() -> Library | str:
     """The best library that this processor can run, or the reason why there is none."""
     if _turned_off():
         return "QBOX_JAX_KERNEL turns it off"
@@ -159,7 +179,14 @@ def _found() -> Library | str:
             found = Library(best)
     except OSError as error:
         return f"it cannot be loaded ({error}); install this package again"
-    if (_SOURCES / "kernel.h").is_file() and found.text("digest") != _digest(_SOURCES):
+    return found
+
+
+@functools.cache
+def _found() -> Library | str:
+    """`_best`, unless it is older than the sources beside it."""
+    found, checkout = _best(), (_SOURCES / "kernel.h").is_file()
+    if isinstance(found, Library) and checkout and found.text("digest") != _digest(_SOURCES):
         reason = "it was built from other sources than this checkout's; run `make kernel`"
         warn(f"the compiled kernel is not in use: {reason}", QBoxWarning)
         return reason

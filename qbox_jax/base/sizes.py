@@ -72,6 +72,9 @@ caller. On an accelerator it is also the default limit, since JAX reserves that 
 GATHERED_COLUMNS = 4
 """A product on a mesh may need whole vectors on every device: so many at a time."""
 
+UNREPORTED_MEMORY = 4e9
+"""What an accelerator is taken to have if it does not say: as much as a small card."""
+
 DEFAULT_MEMORY = 2.5e9
 """The bytes that a run on a host takes without being asked, unless it cannot do with less."""
 

@@ -5,6 +5,8 @@ left of H, which shrinks. As in LAPACK's ``sytrd``, the updates of H wait until 
 Large products go through SciPy's BLAS alone: NumPy's has its own threads, and the two would fight.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
@@ -26,13 +28,7 @@ class Reduction:
 
     def __init__(self, matrix: np.ndarray, start: np.ndarray, scales: Scales, tol: float) -> None:
         self.dimension, dtype = start.shape[1], start.dtype
-        kind = "he" if dtype.kind == "c" else "sy"
-        self._gemm, self._hemv, self._hemm, self._her2k = get_blas_funcs(
-            ("gemm", f"{kind}mv", f"{kind}mm", f"{kind}r2k"), dtype=dtype
-        )
-        self._geqrt, self._getrf, self._gesvd, self._orgqr = get_lapack_funcs(
-            ("geqrt", "getrf", "gesvd", "orgqr"), dtype=dtype
-        )
+        self._find_routines(dtype)
         self.diagonal: list[np.ndarray] = []
         self.coupling: list[np.ndarray] = []
         self.scale, self._width, self._tol = float(scales.norm), float(scales.width), tol
@@ -109,6 +105,23 @@ class Reduction:
         link = values[:, None] * (right @ turn)
         phases = np.sign(link[np.arange(rank), abs(link).argmax(axis=1)])
         return left * phases, link * phases.conj()[:, None]
+
+    def _find_routines(self, dtype: np.dtype) -> None:
+        kind = "he" if dtype.kind == "c" else "sy"
+        self._gemm, self._hemv, self._hemm, self._her2k = get_blas_funcs(
+            ("gemm", f"{kind}mv", f"{kind}mm", f"{kind}r2k"), dtype=dtype
+        )
+        self._geqrt, self._getrf, self._gesvd, self._orgqr = get_lapack_funcs(
+            ("geqrt", "getrf", "gesvd", "orgqr"), dtype=dtype
+        )
+
+    def __getstate__(self) -> tuple[dict[str, Any], np.dtype]:
+        """Fortran routines do not pickle."""
+        return {name: x for name, x in vars(self).items() if not callable(x)}, self._gemm.dtype
+
+    def __setstate__(self, state: tuple[dict[str, Any], np.dtype]) -> None:
+        vars(self).update(state[0])
+        self._find_routines(state[1])
 
     def _factorised(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """LAPACK's QR decomposition of a block, and the rows that were swapped for it.

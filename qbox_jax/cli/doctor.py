@@ -179,13 +179,17 @@ def _difference(found: Any, expected: Any) -> float:
 
 def _machine_tables(report: dict[str, Any]) -> tuple[Table, Table]:
     from ..base.report import Table, cells
+    from ..base.sizes import UNREPORTED_MEMORY
     from ..operators.resources import in_words
 
     versions, devices = report["versions"], report["devices"]
+    assumed = [x["memory"] == UNREPORTED_MEMORY and x["kind"] != "cpu" for x in devices]
     columns = {
         "device": [device["name"] for device in devices],
         "kind": [device["kind"] for device in devices],
-        "memory": [in_words(device["memory"]) for device in devices],
+        "memory": [
+            in_words(x["memory"]) + " (assumed)" * a for x, a in zip(devices, assumed, strict=True)
+        ],
         "in use": cells([device["name"] == report["device"] for device in devices]),
     }
     return (

@@ -1,5 +1,6 @@
 """Factorising H - shift on the host, by SuperLU or LAPACK: to solve, and to count levels."""
 
+import re
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from ..base.arrays import epsilon
 from ..base.errors import InputError, MemoryLimitError
 from ..base.sizes import CHEAP_FACTOR_ENTRIES, LARGEST_DENSE_ROWS, STORED_MODEL_ROWS, THIN_FACTORS
 from .problem import Problem
+from .resources import within_memory
 
 _MOST_SHIFTS = 12
 _SYMMETRIC: dict[str, Any] = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
@@ -22,6 +24,7 @@ class Stored(NamedTuple):
     matrix: Any
     rows: np.ndarray | None
     entries: float  # of its factors, roughly
+    ample_entries: float = 0  # for which there must be memory
 
     @property
     def thin(self) -> bool:
@@ -29,7 +32,7 @@ class Stored(NamedTuple):
         return scipy.sparse.issparse(self.matrix) and self.entries <= THIN_FACTORS * self.matrix.nnz
 
     def levels_between(self, low: float, high: float) -> int | None:
-        """None if rounding in a factorisation may have changed the count."""
+        """None if rounding in a factorisation may have changed the count, or memory ran out."""
         bottom, top = gershgorin_bounds(self.matrix)
 
         def below(energy: float) -> int | None:
@@ -37,7 +40,10 @@ class Stored(NamedTuple):
                 return _levels_below(self.matrix, float(energy), self.entries)
             return self.matrix.shape[0] * bool(energy > top)
 
-        if (upper := below(high)) is None or (lower := below(low)) is None:
+        try:
+            if (upper := below(high)) is None or (lower := below(low)) is None:
+                return None
+        except MemoryError:
             return None
         return upper - lower
 
@@ -45,11 +51,13 @@ class Stored(NamedTuple):
 def stored(problem: Problem, most_entries: float | None) -> Stored | None:
     """None if H is not stored, or its factors would be too large: by default, if not cheap."""
     matrix, size = problem.source, problem.size
+    if problem.memo.get("too large to factorise"):
+        return None
     if "stored" not in problem.memo:
         if hasattr(matrix, "to_sparse") and most_entries is not None:
-            matrix = (
-                matrix.to_sparse() if most_entries == np.inf or size <= STORED_MODEL_ROWS else None
-            )
+            wanted = most_entries == np.inf or size <= STORED_MODEL_ROWS
+            with within_memory(f"storing H with n = {size:,}"):
+                matrix = matrix.to_sparse() if wanted else None
         if not (isinstance(matrix, np.ndarray) or scipy.sparse.issparse(matrix)):
             return None
         if most_entries is None and matrix.size > max(CHEAP_FACTOR_ENTRIES, 8 * size):
@@ -57,12 +65,12 @@ def stored(problem: Problem, most_entries: float | None) -> Stored | None:
         rows = None if problem.space is None else _component(matrix, problem.space.support())
         rows = None if rows is None or len(rows) == size else rows
         matrix = matrix if rows is None else matrix[rows][:, rows]
-        problem.memo["stored"] = Stored(matrix, rows, _factor_entries(matrix))
+        problem.memo["stored"] = Stored(matrix, rows, *_factor_entries(matrix))
     found: Stored = problem.memo["stored"]
     if found.entries > (most_entries or CHEAP_FACTOR_ENTRIES) and not found.thin:
         return None
     try:
-        problem.require_host_memory(1.5 * found.entries, f"factorising H with n = {size:,}")
+        problem.require_host_memory(1.5 * found.ample_entries, f"factorising H with n = {size:,}")
     except MemoryLimitError:
         if most_entries == np.inf:
             raise
@@ -97,11 +105,22 @@ def _levels_below(matrix: Any, energy: float, entries: float) -> int | None:
     return None
 
 
+def _superlu(shifted: Any, **options: Any) -> Any:
+    """None if the matrix is singular. SuperLU has three ways to say that it lacks memory."""
+    with within_memory(f"factorising H with n = {shifted.shape[0]:,} and {shifted.nnz:,} elements"):
+        try:
+            return scipy.sparse.linalg.splu(shifted, **options)
+        except SystemError as error:  # the count of the bytes that it wanted has overflowed
+            raise MemoryError from error
+        except RuntimeError as error:
+            if re.search("alloc|memory", str(error), re.IGNORECASE):
+                raise MemoryError from error
+            return None
+
+
 def _sparse_pivots(shifted: Any) -> tuple[int, Callable[[np.ndarray], np.ndarray]] | None:
     """How many are negative, and the solver. None if one is zero."""
-    try:
-        lu = scipy.sparse.linalg.splu(shifted, diag_pivot_thresh=0, **_SYMMETRIC)
-    except (RuntimeError, MemoryError):
+    if (lu := _superlu(shifted, diag_pivot_thresh=0, **_SYMMETRIC)) is None:
         return None
     symmetric = (lu.perm_r == lu.perm_c).all()
     return (int((lu.U.diagonal().real < 0).sum()), lu.solve) if symmetric else None
@@ -137,10 +156,9 @@ class Factorisation(NamedTuple):
             return found if factors[0].diagonal().all() else None
         # Pivots on the diagonal halve the fill. Partial pivoting is for when they lose digits.
         for options in ({**_SYMMETRIC, "diag_pivot_thresh": 1e-6}, {}):
-            try:
-                found = cls(shift, shifted, scipy.sparse.linalg.splu(shifted, **options).solve)
-            except RuntimeError:
+            if (lu := _superlu(shifted, **options)) is None:
                 return None
+            found = cls(shift, shifted, lu.solve)
             if found._backward_error() < epsilon(dtype) ** 0.7:
                 break
         return found if np.isfinite(found._backward_error()) else None
@@ -210,7 +228,10 @@ def below_spectrum(matrix: Any, bound: float, step: float, dtype: np.dtype) -> F
             break
         shifts = factors.shift + distances[0] * np.array([0.98, 0.8, 0.4])
         tries = (Factorisation.definite(matrix, shift, dtype) for shift in shifts)
-        factors = next(filter(None, tries), factors)
+        try:
+            factors = next(filter(None, tries), factors)
+        except MemoryError:  # there is no room for a second set of factors, and the first will do
+            break
     return factors
 
 
@@ -224,19 +245,21 @@ def gershgorin_bounds(matrix: Any) -> tuple[float, float]:
     return float((diagonal - radii).min()), float((diagonal + radii).max())
 
 
-def _factor_entries(matrix: Any) -> float:
-    """About how many entries the factors will have.
+def _factor_entries(matrix: Any) -> tuple[float, float]:
+    """About how many entries the factors will have, and a number that is seldom too low.
 
     A breadth-first ordering leaves an envelope as wide as the graph's separators. Minimum degree
-    does better on a thin lattice, where a few dense blocks of that width remain.
+    does better on a thin lattice, where a few dense blocks of that width remain. In three
+    dimensions, and in a many-body space, those hold about three times as much.
     """
     size = matrix.shape[0]
     if not scipy.sparse.issparse(matrix):
-        return float(size) ** 2
+        return float(size) ** 2, float(size) ** 2
     place = np.argsort(scipy.sparse.csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True))
     filled = np.flatnonzero(np.diff(matrix.indptr))
     if not filled.size:
-        return float(size)
+        return float(size), float(size)
     first = np.minimum.reduceat(place[matrix.indices], matrix.indptr[filled])
     width = np.maximum(place[filled] - first, 0).sum() / size
-    return matrix.nnz + min(2 * size * width, 4 * size * np.log2(size) + 12 * width**2)
+    fills = np.minimum(2 * size * width, 4 * size * np.log2(size) + np.array([12, 36]) * width**2)
+    return matrix.nnz + fills[0], matrix.nnz + fills[1]

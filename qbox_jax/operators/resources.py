@@ -2,6 +2,8 @@
 
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple, TypedDict
 
 import jax
@@ -10,7 +12,7 @@ import numpy as np
 from ..base.arrays import one_of, positive
 from ..base.devices import current_device, device_memory, host_memory
 from ..base.errors import InputError, MemoryLimitError
-from ..base.sizes import DEFAULT_MEMORY, USABLE_MEMORY
+from ..base.sizes import DEFAULT_MEMORY, UNREPORTED_MEMORY, USABLE_MEMORY
 
 _WORKING_BLOCKS = 6  # two Lanczos blocks, two more in a second pass, a product and a temporary
 _WORKING_STATES = 3
@@ -90,6 +92,8 @@ def memory_limit(memory: Any, needed: float, job: str, device: DeviceBytes | Non
         total, on_accelerator = device or DeviceBytes.of(current_device())
         most = USABLE_MEMORY * total
         source = f"this {'device' if on_accelerator else 'machine'} can spare"
+        if on_accelerator and total == UNREPORTED_MEMORY:
+            source = "this device reports no memory, and without memory= is taken to spare"
         ample = needed + min(needed, DEFAULT_MEMORY)
         limit = most if on_accelerator else min(most, max(DEFAULT_MEMORY, ample))
     else:
@@ -100,3 +104,16 @@ def memory_limit(memory: Any, needed: float, job: str, device: DeviceBytes | Non
             f"{job} needs about {in_words(needed)} of memory, but {source} {in_words(most)}"
         )
     return limit
+
+
+@contextmanager
+def within_memory(job: str) -> Iterator[None]:
+    """Estimates can be too low. A job that runs out of the host's memory is refused as they do."""
+    try:
+        yield
+    except MemoryLimitError:
+        raise
+    except MemoryError as error:
+        raise MemoryLimitError(
+            f"{job} ran out of memory, of which this machine has {in_words(host_memory())}"
+        ) from error

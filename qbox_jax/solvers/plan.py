@@ -34,6 +34,7 @@ from ..chain.run import LanczosRun
 from ..operators.convert import MatrixOperator
 from ..operators.factorisation import stored
 from ..operators.problem import Problem
+from ..operators.resources import within_memory
 from .certify import Certificate, Verdict, certify
 from .davidson import davidson
 from .dense import dense
@@ -225,6 +226,7 @@ def eigenstates(problem: Problem, request: Request, name: str) -> tuple[str, Cer
             best = solver.name, certificate
         return certificate
 
+    lack = "the states need more memory: a second pass did not repeat the first"
     with jax.core.eval_context():
         for solver in plan(problem, request, name):
             try:
@@ -233,7 +235,11 @@ def eigenstates(problem: Problem, request: Request, name: str) -> tuple[str, Cer
             except Unstable:
                 if problem.depth is not None:  # no other solver follows
                     attempt(_RESTARTED, problem.changed(depth=None))
-            except MemoryLimitError:
+            except MemoryLimitError as error:
+                lack = str(error)
+                if solver.name == "shift_invert":
+                    problem.memo.pop("factors", None)
+                    problem.memo["too large to factorise"] = True
                 # The automatic choice has a solver that needs less, until Lanczos has been tried.
                 if best is None and (name != "auto" or solver.name == "lanczos"):
                     raise
@@ -241,9 +247,7 @@ def eigenstates(problem: Problem, request: Request, name: str) -> tuple[str, Cer
                 break
     problem.memo.pop("factors", None)
     if best is None:
-        raise MemoryLimitError(
-            "the states need more memory: a second pass did not repeat the first"
-        )
+        raise MemoryLimitError(lack)
     return best[0], best[1]._replace(products=problem.layout.products)
 
 
@@ -251,6 +255,7 @@ def _run(
     problem: Problem, request: Request, solver: Solver, start: Start, tol: float
 ) -> Certificate:
     with ExitStack() as stack:
+        stack.enter_context(within_memory(f"the {solver.name} solver, for n = {problem.size:,},"))
         if solver.in_numpy:
             stack.enter_context(problem.layout.in_numpy())
         if solver.name != "dense" and request.states(problem.size) < WIDE_BLOCK:
