@@ -59,6 +59,7 @@ nav:
       - API: api.md # and after this, the pages made from the docstrings
       - Commands: commands.md
       - Files: formats.md
+      - Nuclear files: nuclear-files.md
       - Saved chains and checkpoints: stored.md
   - Background:
       - The method: method.md
