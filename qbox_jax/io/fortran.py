@@ -39,7 +39,8 @@ def parse_format(text: str) -> Format:
     body = text.upper().replace(" ", "")[1:-1]
     scales = set(map(int, _SCALE.findall(body))) or {0}
     body = _GROUP.sub(lambda x: ",".join([x[2]] * int(x[1] or 1)), _SCALE.sub("", body)[:200])
-    fields, kinds, place = [], set(), 0
+    kinds: set[tuple[str, int]] = set()
+    fields, place = [], 0
     for word in filter(None, body.split(",")):
         if not (item := _ITEM.fullmatch(word)) or place > _LONGEST_LINE:
             kinds.clear()
