@@ -12,7 +12,8 @@ from ..base.arrays import Array, floating, frozen, is_traced
 from ..base.errors import InputError
 from .cancellation import Residue
 from .expression import Expression, Symbol, Word, spelled
-from .monomials import Term, expand
+from .monomials import Term, expand, moves, shifts
+from .reach import acts_on
 from .sector import Sector
 from .tables import Tables
 
@@ -28,18 +29,21 @@ class Structure:
     """
 
     def __init__(self, source: Sector, target: Sector, words: tuple[Word, ...]) -> None:
-        self.words, terms = words, expand(words, source)
+        self.words, terms = words, expand(words, source, target)
         has_real, self.sizes = np.zeros(len(words), bool), np.zeros(len(words))
         for word, number, monomial in terms:
             has_real[word] |= number.real != 0
             self.sizes[word] = max(self.sizes[word], abs(number) * bool(monomial))
         self.phases = np.where(has_real, 1, 1j)
-        self.leaving: list[Term] = []
+        leaving: list[Term] = []
         kept: list[Term] = []
+        is_whole = functools.cache(lambda band: bool(source.unit_codes[band.mode]) and band.wraps)
         for term in terms:
             change = sum(band.shift * source.unit_codes[band.mode] for band in term.monomial)
             term = term._replace(number=complex(term.number * (1 if has_real[term.word] else -1j)))
-            (kept if target.code + change == source.code else self.leaving).append(term)
+            stays = target.code + change == source.code or any(map(is_whole, term.monomial))
+            (kept if stays else leaving).append(term)
+        self.leaving = _without_idle(leaving, {term.word for term in kept}, source)
         self.tables = Tables(source, target, kept, len(words))
         self.leak = Residue(self.leaving, self.sizes)
 
@@ -57,6 +61,19 @@ class Structure:
             for word, number, monomial in self.tables.terms
         ]
         return Residue(self.tables.terms + adjoint, np.tile(self.sizes, 2))
+
+
+def _without_idle(leaving: list[Term], staying: set[int], source: Sector) -> list[Term]:
+    """A word is judged as a whole: a part of it may leave, if it annihilates the whole sector.
+
+    Terms that can cancel are dropped together, or not at all.
+    """
+    keys = [shifts(term.monomial) for term in leaving]
+    idle = {key for key, term in zip(keys, leaving, strict=True) if term.word in staying}
+    for key, term in zip(keys, leaving, strict=True):
+        if key in idle and acts_on(moves(term.monomial), source):
+            idle.remove(key)
+    return [term for key, term in zip(keys, leaving, strict=True) if key not in idle]
 
 
 _structure = functools.lru_cache(maxsize=64)(Structure)

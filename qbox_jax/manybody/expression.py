@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections import Counter
 from fractions import Fraction
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,8 +10,11 @@ import numpy as np
 
 from ..base.arrays import Array, is_traced, numeric, whole_number
 from ..base.errors import InputError
+from .limits import require_few_terms
 
 _TERMS_SHOWN = 24
+_STRING_TERMS, _STRING_FACTORS = 32, 5
+"""A product with so many terms, and a word so long, takes further sums on one site as factors."""
 _ADJOINTS = {"Sp": "Sm", "Sm": "Sp", "c": "cdag", "cdag": "c", "a": "adag", "adag": "a"}
 
 
@@ -29,18 +33,25 @@ class Matrix(NamedTuple):
 
 
 class Factor(NamedTuple):
-    """One operator on one site. ``name`` is that of the function which made it."""
+    """One operator on one site. ``name`` is that of the function which made it, or "sum".
+
+    The ``parts`` of a sum are pairs of a number and a word, which is written for site 0.
+    """
 
     name: str
     site: int
     spin: str | None = None
     matrix: Matrix | None = None
+    parts: tuple[tuple[complex, tuple[Any, ...]], ...] = ()
 
     def adjoint(self) -> "Factor":
         matrix = self.matrix and Matrix.of(self.matrix.array().conj().T)
-        return self._replace(name=_ADJOINTS.get(self.name, self.name), matrix=matrix)
+        parts = tuple((number.conjugate(), _adjoint(word)) for number, word in self.parts)
+        return Factor(_ADJOINTS.get(self.name, self.name), self.site, self.spin, matrix, parts)
 
     def __str__(self) -> str:
+        if self.parts:
+            return f"({Expression({(placed(word, self.site), ()): x for x, word in self.parts})})"
         if self.matrix:
             return f"local({self.site}, {self.matrix.size} x {self.matrix.size})"
         return f"{self.name}({self.site}{f', {self.spin}' if self.spin else ''})"
@@ -68,7 +79,18 @@ Terms: TypeAlias = dict[tuple[Word, tuple[Symbol, ...]], complex]
 
 
 def spelled(word: Word) -> str:
-    return " ".join(map(str, word)) or "1"
+    """A word for a message, without the middle of a long one."""
+    shown = word if len(word) <= _TERMS_SHOWN else (*word[:6], "...", *word[-2:])
+    return " ".join(map(str, shown)) or "1"
+
+
+def placed(word: Word, site: int) -> Word:
+    """The same factors, all on this site."""
+    return tuple(factor._replace(site=site) for factor in word)
+
+
+def _adjoint(word: Word) -> Word:
+    return tuple(factor.adjoint() for factor in reversed(word))
 
 
 class Expression:
@@ -99,10 +121,14 @@ class Expression:
             pending = [self]
             while pending:
                 part = pending.pop()
-                pending.extend(reversed(part._summands))
+                if summands := part._summands:
+                    pending.extend(reversed(summands))
+                    continue
                 for key, number in part._terms.items():
                     total[key] = total.get(key, 0) + number
-            self._terms, self._summands = total, ()
+            # In this order, another thread finds either the summands or the finished terms.
+            self._terms = total
+            self._summands = ()
         return self._terms
 
     @property
@@ -111,12 +137,15 @@ class Expression:
         return Expression(
             {
                 (
-                    tuple(factor.adjoint() for factor in reversed(word)),
+                    _adjoint(word),
                     tuple(sorted(symbol.conjugate() for symbol in symbols)),
                 ): number.conjugate()
                 for (word, symbols), number in self.terms.items()
             }
         )
+
+    def __reduce__(self) -> tuple[type, tuple[Terms]]:
+        return Expression, (self.terms,)  # the summands of a long sum are nested too deeply
 
     def __add__(self, other: Any) -> "Expression":
         return Expression({}, (self, as_expression(other)))
@@ -139,9 +168,15 @@ class Expression:
 
     def __mul__(self, other: Any) -> "Expression":
         product: Terms = {}
-        second = as_expression(other).terms.items()
-        for (word, symbols), number in self.terms.items():
-            for (next_word, next_symbols), next_number in second:
+        first, second = self.terms, as_expression(other).terms
+        if len(second) > 1 and _is_string(first):
+            second = _as_factor(second) or second
+        if len(first) > 1 and _is_string(second):
+            first = _as_factor(first) or first
+        if min(len(first), len(second)) > 1:
+            require_few_terms(len(first) * len(second), "this product of sums")
+        for (word, symbols), number in first.items():
+            for (next_word, next_symbols), next_number in second.items():
                 key = word + next_word, tuple(sorted(symbols + next_symbols))
                 product[key] = product.get(key, 0) + number * next_number
         return Expression(product)
@@ -156,6 +191,11 @@ class Expression:
 
     def __pow__(self, power: int) -> "Expression":
         count = whole_number(power, "the power of an expression")
+        if count > 1 and not _as_factor(self.terms):
+            # Products of words of one length all differ, so there are at least so many.
+            lengths = Counter(map(len, {word for word, _ in self.terms}))
+            least = max(lengths.values(), default=1) ** count
+            require_few_terms(least, f"the power {count} of a sum of {len(self.terms):,} terms")
         return math.prod([self] * count, start=as_expression(1))
 
     def __repr__(self) -> str:
@@ -163,6 +203,25 @@ class Expression:
         if len(terms) > _TERMS_SHOWN:
             terms[_TERMS_SHOWN - 4 :] = [f"... ({len(terms):,} terms in all)"]
         return " + ".join(terms).replace("+ -", "- ") or "0"
+
+
+def _is_string(terms: Terms) -> bool:
+    return len(terms) >= _STRING_TERMS and any(len(word) >= _STRING_FACTORS for word, _ in terms)
+
+
+def _as_factor(terms: Terms) -> Terms | None:
+    """A sum on one site as a single factor, so that a string of such sums does not multiply out.
+
+    None if it has traced numbers, or anticommutes with other sites.
+    """
+    sites = {factor.site for word, _ in terms for factor in word}
+    if len(sites) != 1 or any(
+        symbols or sum(factor.name in ("c", "cdag") for factor in word) % 2
+        for word, symbols in terms
+    ):
+        return None
+    parts = tuple((number, placed(word, 0)) for (word, _), number in terms.items())
+    return {((Factor("sum", sites.pop(), parts=parts),), ()): 1 + 0j}
 
 
 def _shown(word: Word, symbols: tuple[Symbol, ...], number: complex) -> str:

@@ -5,6 +5,17 @@ import math
 from ..base.devices import host_memory
 from ..base.errors import MemoryLimitError
 
+_MOST_TERMS = 2**22
+"""More take minutes and gigabytes in Python, before any number is computed."""
+
+
+def require_few_terms(count: int, what: str) -> None:
+    if count > _MOST_TERMS:
+        raise MemoryLimitError(
+            f"{what} multiplies out to {_amount(count)} terms, and the limit is {_MOST_TERMS:,}: "
+            "make an operator of each factor, and apply them in turn with @"
+        )
+
 
 def require_memory(size: int, needed: int, purpose: str, advice: str) -> None:
     if needed > (memory := host_memory()):

@@ -8,19 +8,17 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..base.errors import InputError
-from .expression import Factor, Matrix, Word, spelled
+from . import site_matrices
+from .expression import Factor, Word, spelled
+from .limits import require_few_terms
+from .reach import joins
 from .sector import Sector
-from .sites import Boson, Fermion, Level, Site, Spin, SpinlessFermion
+from .site_matrices import OnMode
 
+_MANY_MONOMIALS = 2**8
+"""From here on, a word is kept whole if it can be."""
 _MOST_MONOMIALS = 2**18
-_KINDS: dict[str, tuple[type, ...]] = {
-    **dict.fromkeys(("Sx", "Sy", "Sz", "Sp", "Sm"), (Spin, Fermion)),
-    **dict.fromkeys(("c", "cdag"), (Fermion, SpinlessFermion)),
-    **dict.fromkeys(("a", "adag"), (Boson,)),
-    "n": (Fermion, SpinlessFermion, Boson, Level),
-}
-_LADDERS = {"Sp": (1, 0), "Sm": (0, 1), "Sx": (0.5, 0.5), "Sy": (-0.5j, 0.5j)}
-"""The parts of S+ and S- in each."""
+"""Of one word."""
 
 
 class Band(NamedTuple):
@@ -35,9 +33,15 @@ class Band(NamedTuple):
         weights = np.frombuffer(self.data, complex)
         return weights if weights.imag.any() else weights.real
 
+    @property
+    def wraps(self) -> bool:
+        """Whether some k + shift passes the last level."""
+        return self.shift > 0 and bool(self.weights[-self.shift :].any())
+
     def transposed(self, sector: Sector) -> "Band":
         weights = np.roll(np.frombuffer(self.data, complex), self.shift)
-        shift = -self.shift if any(sector.units[self.mode]) else -self.shift % len(weights)
+        cyclic = self.wraps or not any(sector.units[self.mode])
+        shift = -self.shift % len(weights) if cyclic else -self.shift
         return Band(self.mode, shift, weights.tobytes())
 
     def conjugate(self) -> "Band":
@@ -47,8 +51,8 @@ class Band(NamedTuple):
 Monomial: TypeAlias = tuple[Band, ...]
 """In the order of the modes, and without those on which it is the identity."""
 
-Step: TypeAlias = tuple[int, str | Matrix]
-"""A mode, and a matrix on it or the name of one."""
+Step: TypeAlias = tuple[int, OnMode]
+"""A mode, and a matrix on it."""
 
 
 class Term(NamedTuple):
@@ -59,28 +63,62 @@ class Term(NamedTuple):
     monomial: Monomial
 
 
-def expand(words: tuple[Word, ...], sector: Sector) -> list[Term]:
-    """The monomials of all words, with the signs of fermions that stand in the order of sites."""
+def shifts(monomial: Monomial) -> tuple[tuple[int, int], ...]:
+    """The modes that it shifts, and by how much. Monomials can cancel only if these agree."""
+    return tuple((band.mode, band.shift) for band in monomial if band.shift)
+
+
+def moves(monomial: Monomial) -> list[tuple[int, int, np.ndarray]]:
+    return [(band.mode, band.shift, band.weights) for band in monomial]
+
+
+def expand(words: tuple[Word, ...], sector: Sector, target: Sector | None = None) -> list[Term]:
+    """The monomials of all words, with the signs of fermions that stand in the order of sites.
+
+    Each monomial changes the charges by a definite amount. The exception is a string such as the
+    global spin flip, which leads from ``sector`` into ``target`` as a whole. It stays one monomial,
+    whose bands wrap around.
+    """
     place = {(mode.site, mode.spin): m for m, mode in enumerate(sector.modes)}
     fermions = [m for m, mode in enumerate(sector.modes) if mode.fermionic]
     fermions.sort(key=lambda m: sector.modes[m].site)
     order = {m: rank for rank, m in enumerate(fermions)}
-    steps_of = functools.cache(lambda factor: _steps(factor, sector.sites, place))
+    charged = [any(unit) for unit in sector.units]
 
     @functools.cache
-    def bands(m: int, matrices: tuple[str | Matrix, ...]) -> list[tuple[complex, Monomial]]:
-        dimension = sector.modes[m].dimension
-        product = functools.reduce(np.matmul, (_matrix(x, dimension) for x in matrices))
-        return _bands(m, product, cyclic=not any(sector.units[m]))
+    def steps_of(factor: Factor) -> list[tuple[complex, tuple[Step, ...]]]:
+        return [
+            (number, tuple((place[factor.site, spin], matrix) for spin, matrix in steps))
+            for number, steps in site_matrices.steps(factor, sector.sites[factor.site])
+        ]
 
-    terms = []
+    @functools.cache
+    def bands(m: int, matrices: tuple[OnMode, ...], cyclic: bool) -> list[tuple[complex, Monomial]]:
+        found = _bands(matrices, sector.modes[m].dimension, cyclic)
+        return [(scale, (Band(m, shift, data),) if data else ()) for scale, shift, data in found]
+
+    def whole(matrices: list[tuple[int, tuple[OnMode, ...]]], word: Word) -> list[tuple] | None:
+        choices = [bands(m, own, True) for m, own in matrices]
+        if target is None or any(len(choice) != 1 for choice in choices):
+            return None
+        own = moves((products := _products(choices, word))[0][1])
+        is_whole = all(weights.all() for _, _, weights in own) and joins(own, sector, target)
+        return products if is_whole else None
+
+    terms: list[Term] = []
     for index, word in enumerate(words):
         for factor in word:
-            _check(factor, word, sector.sites)
+            site_matrices.check(factor, word, sector.sites)
         for number, steps in _products([steps_of(factor) for factor in word], word):
-            matrices = _with_strings(steps, order, fermions)
-            choices = [bands(m, tuple(matrices[m])) for m in sorted(matrices)]
-            terms += [Term(index, number * x, y) for x, y in _products(choices, word)]
+            matrices = [
+                (m, tuple(x)) for m, x in sorted(_with_strings(steps, order, fermions).items())
+            ]
+            choices = [bands(m, own, not charged[m]) for m, own in matrices]
+            is_many = math.prod(map(len, choices)) >= _MANY_MONOMIALS
+            products = (is_many and whole(matrices, word)) or _products(choices, word)
+            terms += [Term(index, number * x, y) for x, y in products]
+        if len(terms) > max(_MOST_MONOMIALS, 2 * (index + 1)):  # judge the rest by these
+            require_few_terms(len(terms) * len(words) // (index + 1), "in this space, the sum")
     return terms
 
 
@@ -90,8 +128,9 @@ def _products(
     """Multiply out a product of sums."""
     if (count := math.prod(map(len, choices))) > _MOST_MONOMIALS:
         raise InputError(
-            f"the term {spelled(word)} multiplies out to {count:,} products, which is too many. "
-            "In a sector, each Sx or Sy counts as Sp and Sm: write it with these, or use no sector"
+            f"the term {spelled(word)} multiplies out to {count:,} products, and the limit is "
+            f"{_MOST_MONOMIALS:,}. In a sector, each Sx or Sy counts as Sp and Sm: write it with "
+            "these, or use no sector"
         )
     return [
         (math.prod(x for x, _ in chosen), tuple(y for _, part in chosen for y in part))
@@ -101,9 +140,9 @@ def _products(
 
 def _with_strings(
     steps: tuple[Step, ...], order: dict[int, int], fermions: list[int]
-) -> dict[int, list[str | Matrix]]:
+) -> dict[int, list[OnMode]]:
     """The matrices on each mode. A c or cdag puts a parity on every fermion before its own."""
-    matrices: dict[int, list[str | Matrix]] = {m: [] for m, _ in steps}
+    matrices: dict[int, list[OnMode]] = {m: [] for m, _ in steps}
     ends = []
     for m, matrix in steps:
         matrices[m].append(matrix)
@@ -119,72 +158,26 @@ def _with_strings(
     return matrices
 
 
-def _check(factor: Factor, word: Word, sites: tuple[Site, ...]) -> None:
-    site = sites[factor.site] if factor.site < len(sites) else None
-    if site is None:
-        fault = f"the space has only the sites 0 to {len(sites) - 1}"
-    elif factor.matrix:
-        if factor.matrix.size == site.dimension:
-            return
-        fault = f"site {factor.site} is a {site}, with {site.dimension} levels"
-    elif not isinstance(site, _KINDS[factor.name]):
-        kinds = " or a ".join(kind.__name__ for kind in _KINDS[factor.name])
-        fault = f"site {factor.site} is a {site}, and {factor.name} acts on a {kinds}"
-    elif factor.spin and not isinstance(site, Fermion):
-        fault = f"site {factor.site} is a {site}, which has no up and down particles"
-    elif factor.name in ("c", "cdag") and isinstance(site, Fermion) and not factor.spin:
-        fault = f'site {factor.site} is a {site}: give the spin, "up" or "down"'
-    else:
-        return
-    within = f" in the term {spelled(word)}" if len(word) > 1 else ""
-    raise InputError(f"{factor}{within} does not fit: {fault}")
+@functools.lru_cache(maxsize=1024)
+def _bands(
+    matrices: tuple[OnMode, ...], dimension: int, cyclic: bool
+) -> list[tuple[complex, int, bytes]]:
+    """A product as a sum of bands: the largest weight, the shift, and the weights over the largest.
 
-
-def _steps(
-    factor: Factor, sites: tuple[Site, ...], place: dict[tuple[int, str | None], int]
-) -> list[tuple[complex, tuple[Step, ...]]]:
-    """A factor as a sum of products of operators on single modes."""
-    if factor.spin or not isinstance(sites[factor.site], Fermion):
-        return [(1, ((place[factor.site, factor.spin], factor.matrix or factor.name),))]
-    up, down = place[factor.site, "up"], place[factor.site, "down"]
-    if factor.matrix:
-        blocks = factor.matrix.array().reshape(2, 2, 2, 2).swapaxes(1, 2).reshape(4, 2, 2)
-        units = np.eye(4).reshape(4, 2, 2)
-        pairs = zip(map(Matrix.of, units), map(Matrix.of, blocks), strict=True)
-        return [(1, ((up, unit), (down, block))) for unit, block in pairs]
-    if factor.name in ("n", "Sz"):
-        first, second = (1, 1) if factor.name == "n" else (0.5, -0.5)
-        return [(first, ((up, "n"),)), (second, ((down, "n"),))]
-    flips = ((up, "cdag"), (down, "c")), ((down, "cdag"), (up, "c"))
-    return [(x, flip) for x, flip in zip(_LADDERS[factor.name], flips, strict=True) if x]
-
-
-def _matrix(given: str | Matrix, dimension: int) -> np.ndarray:
-    if isinstance(given, Matrix):
-        return given.array()
-    k = np.arange(dimension)
-    if given in _LADDERS:
-        raising = np.diag(np.sqrt(k[1:] * (dimension - k[1:])), -1)
-        return _LADDERS[given][0] * raising + _LADDERS[given][1] * raising.T
-    if given in ("a", "c", "adag", "cdag"):
-        return np.diag(np.sqrt(k[1:]), -1 if given.endswith("dag") else 1)
-    return np.diag({"n": k, "Sz": k - (dimension - 1) / 2, "parity": (-1) ** k}[given])
-
-
-def _bands(mode: int, matrix: np.ndarray, cyclic: bool) -> list[tuple[complex, Monomial]]:
-    """A matrix as a sum of bands, each scaled to a largest weight of 1.
-
-    A band that does not wrap around changes the charges by a definite amount. Where the mode has
-    no charge, bands do wrap around, so that a string of Pauli matrices is a single monomial.
+    The identity has no weights. A band that does not wrap around changes the charges by a definite
+    amount. Where the mode has no charge, bands do wrap around, so that a string of Pauli matrices
+    is a single monomial.
     """
-    rows, columns = np.nonzero(matrix)
-    shifts = (columns - rows) % len(matrix) if cyclic else columns - rows
-    bands: list[tuple[complex, Monomial]] = []
-    for shift in np.unique(shifts).tolist():
-        weights, own = np.zeros(len(matrix), complex), shifts == shift
-        weights[rows[own]] = matrix[rows[own], columns[own]]
+    matrix = site_matrices.product(matrices, dimension).tocoo()
+    rows, columns, values = (x[matrix.data != 0] for x in (matrix.row, matrix.col, matrix.data))
+    offsets = (columns - rows) % dimension if cyclic else columns - rows
+    bands = []
+    for shift in np.unique(offsets).tolist():
+        weights, own = np.zeros(dimension, complex), offsets == shift
+        weights[rows[own]] = values[own]
         scale = complex(weights[np.argmax(abs(weights))])
         weights = weights / scale + 0
-        is_identity = shift == 0 and (weights == 1).all()
-        bands.append((scale, () if is_identity else (Band(mode, shift, weights.tobytes()),)))
+        bands.append(
+            (scale, shift, b"" if shift == 0 and (weights == 1).all() else weights.tobytes())
+        )
     return bands

@@ -11,10 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.errors import MemoryLimitError
 from .sites import Mode, Site, modes_of
 
 _RADIX = 2 ** (21 * np.arange(3, dtype=np.int64))
 """Packs up to three charges into one integer, the code, which adds as they do."""
+_MOST_PAIRS = 2**27
 
 
 class Counts(NamedTuple):
@@ -41,6 +43,17 @@ class Sector:
     def unit_codes(self) -> list[int]:
         return [_code(unit) for unit in self.units]
 
+    @functools.cached_property
+    def reachable(self) -> list[int]:
+        """For each mode, a bound on the levels that occur: none holds more than all particles."""
+        bounds = [mode.dimension for mode in self.modes]
+        for units, total in zip(zip(*self.units, strict=True), self.totals, strict=True):
+            if min(units) >= 0:
+                bounds = [
+                    min(b, total // u + 1) if u else b for b, u in zip(bounds, units, strict=True)
+                ]
+        return bounds
+
     @property
     def code(self) -> int:
         return _code(self.totals)
@@ -48,6 +61,14 @@ class Sector:
     @property
     def size(self) -> int:
         return int(_counts(self, 1)[-1].counts.sum())
+
+
+def _require_few_pairs(charges: int, levels: int) -> None:
+    if charges * levels > _MOST_PAIRS:
+        raise MemoryLimitError(
+            f"counting this sector takes {charges:,} charges times {levels:,} levels of one site, "
+            f"and the limit is {_MOST_PAIRS:,} in all: give the sites fewer levels"
+        )
 
 
 def _code(charges: tuple[int, ...]) -> int:
@@ -58,7 +79,7 @@ def _code(charges: tuple[int, ...]) -> int:
 def _counts(sector: Sector, direction: int) -> list[Counts]:
     """For the first 0, 1, 2, ... modes, or the last; less those that cannot reach the totals."""
     units = np.array(sector.units, np.int64).reshape(len(sector.modes), -1)[::direction]
-    dimensions = [mode.dimension for mode in sector.modes][::direction]
+    dimensions = sector.reachable[::direction]
     spans = units * (np.array(dimensions)[:, None] - 1)
     least, most = np.minimum(spans, 0), np.maximum(spans, 0)
     low, high = sector.totals - most.sum(axis=0), sector.totals - least.sum(axis=0)
@@ -69,6 +90,7 @@ def _counts(sector: Sector, direction: int) -> list[Counts]:
             counts = counts * dimension
             layers.append(Counts(layers[-1].codes, counts))
             continue
+        _require_few_pairs(len(charges), dimension)
         low, high = low + most[m], high + least[m]
         charges = (charges[:, None] + np.arange(dimension)[:, None] * unit).reshape(-1, len(unit))
         kept = np.flatnonzero(((low <= charges) & (charges <= high)).all(axis=1))
@@ -186,7 +208,7 @@ def _configurations(
     """All ways to go on from these codes: their levels, the code that each began with, its last."""
     steps, layers = [], _layers(sector)
     for m in modes:
-        dimension = sector.modes[m].dimension
+        dimension = sector.reachable[m]
         codes = (codes[:, None] + sector.unit_codes[m] * np.arange(dimension)).ravel()
         allowed = layers[m + 1][0]
         kept = np.flatnonzero(allowed.take(np.searchsorted(allowed, codes), mode="clip") == codes)
