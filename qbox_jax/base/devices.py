@@ -77,8 +77,8 @@ def _limit_files() -> Iterator[Path]:
         if not controllers:  # version 2
             mount, names = _CGROUPS, ["memory.max", "memory.high"]
         elif "memory" in controllers.split(","):  # version 1
-            mount = _CGROUPS / controllers
-            names = ["memory.limit_in_bytes", "memory.high", "memory.stat"]
+            mount, names = _CGROUPS / controllers, ["memory.limit_in_bytes", "memory.high"]
+            yield mount / "memory.stat"
         else:
             continue
         path = PurePosixPath(group.lstrip("/"))

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..base.arrays import Array, adjoint, frozen, is_traced, namespace, numeric, warn
 from ..base.errors import InputError, QBoxWarning
+from ..operators.bases import basis_of, require_basis
 from .hamiltonian import MolecularHamiltonian, spin_operator
 
 _IMPURITY = 0.1
@@ -35,6 +36,7 @@ def spin_squared(H: MolecularHamiltonian, states: Any) -> Array:
     """
     if not isinstance(H, MolecularHamiltonian):
         raise InputError(f"spin_squared needs the H of a molecule, not {type(H).__name__}")
+    require_basis(basis_of(H), states, "states")
     energies = getattr(states, "energies", None)
     states = numeric(getattr(states, "states", states), "states")
     operator, least = spin_operator(H)

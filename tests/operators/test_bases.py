@@ -68,6 +68,12 @@ def test_mirror_nuclei_have_different_bases():
         qj.solve(neon, lowest=1, start=qj.solve(oxygen, lowest=1))
 
 
+def test_spins_of_another_molecule_s_states_are_refused():
+    up, down = (qj.molecule.hamiltonian(np.eye(2), np.ones((2,) * 4), x) for x in ((2, 1), (1, 2)))
+    with pytest.raises(qj.InputError, match="states is in the basis of"):
+        qj.molecule.spin_squared(up, qj.solve(down))
+
+
 def test_either_byte_order():
     def swapped(array):
         return np.asarray(array).astype(np.asarray(array).dtype.newbyteorder())
