@@ -91,7 +91,8 @@ NEARBY_SHARE = 1 / 4
 """The most rows, as a share of all, in which Davidson makes its start. More cost too much."""
 
 STALLED_STATES = 600
-"""A chain of so many states that is still far from converged gives way to a factorisation."""
+"""A chain of so many states that is still far from converged gives way to a factorisation,
+or to Davidson if the diagonal dominates."""
 
 STORED_MODEL_ROWS = 50_000
 """Up to this size a model is stored for a factorisation. Beyond it the factors are too large."""

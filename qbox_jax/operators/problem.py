@@ -160,6 +160,11 @@ class Problem:
         diagonal = diagonal if self.traced else gathered(diagonal)
         return diagonal.real.astype(np.finfo(self.dtype).dtype)
 
+    @property
+    def diagonal_dominates(self) -> Any:
+        """Whether the diagonal is known, and makes up most of the width of the spectrum."""
+        return self.diagonal is not None and self.diagonal.std() >= 0.7 * self.scales.width
+
     @functools.cached_property
     def memo(self) -> dict[str, Any]:
         """Findings that one solver leaves for the next."""

@@ -391,12 +391,7 @@ def _is_pure_by_solving(problem: Problem, known: Known) -> bool:
         return not failed and known.margins[k] * np.linalg.norm(y / gaps[:, 0]) <= 0.2 * limit
 
     exposed = np.flatnonzero(norms(states[shared]) ** 2 > 0.1 / len(rows))
-    return _diagonal_dominates(problem) and all(map(is_pure, exposed))
-
-
-def _diagonal_dominates(problem: Problem) -> Any:
-    assert problem.diagonal is not None
-    return problem.diagonal.std() >= 0.7 * problem.scales.width
+    return problem.diagonal_dominates and all(map(is_pure, exposed))
 
 
 def _may_hide_partners(problem: Problem) -> Any:
@@ -413,4 +408,4 @@ def _may_hide_partners(problem: Problem) -> Any:
     alike = searchsorted(xp, own, diagonal + slack, "right") > searchsorted(
         xp, own, diagonal - slack
     )
-    return (alike.sum() > len(rows)) | ~_diagonal_dominates(problem)
+    return (alike.sum() > len(rows)) | ~problem.diagonal_dominates

@@ -158,9 +158,13 @@ def _automatic(problem: Problem, request: Request, interior: bool) -> Iterator[S
         return
     # Beyond a third of the space, a chain costs more than diagonalising H.
     most = size // 3 if fits and free else CHAIN_STATES // 4 if free and interior else None
-    yield _chain(
-        most_states=most, gives_way=lambda: free and not (interior or overlap or not factorised())
-    )
+
+    def gives_way() -> bool:
+        if not free or interior or overlap:
+            return False
+        return bool(factorised() or (lowest and problem.diagonal_dominates))
+
+    yield _chain(most_states=most, gives_way=gives_way)
 
     guided = problem.diagonal is not None and not interior
     rows = _connected_rows(problem)

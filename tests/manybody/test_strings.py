@@ -162,3 +162,12 @@ def test_threads_that_read_one_sum_count_each_term_once():
     finally:
         sys.setswitchinterval(interval)
     assert shown == {"Sz(0) + Sz(1) + Sz(2)"}
+
+
+def test_a_displaced_oscillator_of_very_many_levels():
+    """Lanczos alone would need thousands of steps, since the spectrum is so wide."""
+    H = qj.Space([Boson(51_000)]).operator(a(0) + adag(0) + n(0))
+    found = qj.solve(H, lowest=1)
+    assert found.energies[0] == pytest.approx(-1, abs=1e-10)
+    assert found.converged.all()
+    assert found.products < 1500
