@@ -206,7 +206,7 @@ def _connected_rows(problem: Problem) -> np.ndarray | None:
         return None
     layout, start = problem.layout, np.zeros((problem.size, 1), problem.dtype)
     start[problem.space.support()] = 1
-    outward = reach(layout, layout.place(start), most=LARGEST_DENSE_ROWS)
+    outward = reach(layout, layout.place(start), True, LARGEST_DENSE_ROWS)
     return np.flatnonzero(layout.gather(outward.rows)) if outward.finished else None
 
 
