@@ -3,6 +3,7 @@
 from .manybody.expression import Expression
 from .manybody.factors import Sm, Sp, Sx, Sy, Sz, a, adag, c, cdag, local, n
 from .manybody.sites import Boson, Fermion, Level, Spin, SpinlessFermion
+from .manybody.terms import dot, hop, kanamori, one_body
 
 __all__ = [
     "Boson",
@@ -20,6 +21,10 @@ __all__ = [
     "adag",
     "c",
     "cdag",
+    "dot",
+    "hop",
+    "kanamori",
     "local",
     "n",
+    "one_body",
 ]

@@ -143,12 +143,12 @@ def _refuse_certain_leak(
     of_word: dict[int, set[tuple[Symbol, ...]]] = {}
     for word, number, product in zip(words.tolist(), numbers, symbols, strict=True):
         of_word.setdefault(word, set()).update([product] if number else [])
+        if any(symbol.array.ndim == 2 for symbol in product):
+            of_word[word].add(())  # a traced matrix may well have zeros
     leak = structure.leak
     of_class: list[set[tuple[Symbol, ...]]] = [set() for _ in range(leak.count)]
     for word, group in zip(leak.words.tolist(), leak.classes.tolist(), strict=True):
         of_class[group] |= of_word[word]
-        if any(factor.name == "element" for factor in structure.words[word]):
-            of_class[group].add(())  # a traced matrix may well have zeros
     at_one = np.zeros(len(structure.words), numbers.dtype)
     np.add.at(at_one, words, numbers)
     certain = np.array([len(products) == 1 for products in of_class], bool)

@@ -12,6 +12,9 @@ from ..base.arrays import Array, is_traced, numeric, whole_number
 from ..base.errors import InputError
 from .limits import require_few_terms
 
+SUMMED = "s"
+"""The spin of a neighbouring cdag and c that are summed over the particles of their sites."""
+
 _TERMS_SHOWN = 24
 _STRING_TERMS, _STRING_FACTORS = 32, 5
 """A product with so many terms, and a word so long, takes further sums on one site as factors."""

@@ -201,5 +201,5 @@ def local(i: int, matrix: Any) -> Expression:
     if not is_traced(matrix):
         return _single("local", i, None, Matrix.of(matrix))
     places = np.arange(matrix.size).reshape(matrix.shape)
-    units = (_single("element", i, None, Matrix.of(places == k)) for k in range(matrix.size))
+    units = (_single("local", i, None, Matrix.of(places == k)) for k in range(matrix.size))
     return Expression({}, tuple(x * unit for x, unit in zip(elements(matrix), units, strict=True)))

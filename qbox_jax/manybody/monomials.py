@@ -106,7 +106,8 @@ def expand(words: tuple[Word, ...], sector: Sector, target: Sector | None = None
         return products if is_whole else None
 
     terms: list[Term] = []
-    for index, word in enumerate(words):
+    plain = (site_matrices.written_out(word, sector.sites) for word in words)
+    for index, word in ((k, word) for k, parts in enumerate(plain) for word in parts):
         for factor in word:
             site_matrices.check(factor, word, sector.sites)
         for number, steps in _products([steps_of(factor) for factor in word], word):

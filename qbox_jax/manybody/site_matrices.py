@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from ..base.errors import InputError
-from .expression import Factor, Matrix, Word, placed, spelled
+from .expression import SUMMED, Factor, Matrix, Word, placed, spelled
 from .sites import Boson, Fermion, Level, Site, Spin, SpinlessFermion
 
 _KINDS: dict[str, tuple[type, ...]] = {
@@ -25,6 +25,28 @@ OnMode: TypeAlias = str | Matrix | Factor
 
 Steps: TypeAlias = list[tuple[complex, tuple[tuple[str | None, OnMode], ...]]]
 """A sum of products of matrices, each with the spin of the mode on which it acts."""
+
+
+def written_out(word: Word, sites: tuple[Site, ...]) -> list[Word]:
+    """The words whose sum this is, with each sum over spins carried out as its sites need."""
+    at = next((k for k, factor in enumerate(word) if factor.spin == SUMMED), None)
+    if at is None:
+        return [word]
+    i, j = word[at].site, word[at + 1].site
+    kinds = {type(sites[k]) for k in (i, j) if k < len(sites)}  # `check` refuses other sites
+    if len(kinds) > 1 or kinds & {Spin, Level}:
+        found = " and ".join(f"site {k} is a {sites[k]}" for k in (i, j) if k < len(sites))
+        raise InputError(
+            "hop and one_body join sites that are all Fermion, all SpinlessFermion or all Boson, "
+            f"but {found}: write the term with the operators of these sites, such as "
+            "Sp(i) * Sm(j) + Sm(i) * Sp(j) for spins"
+        )
+    creates, destroys = ("adag", "a") if Boson in kinds else ("cdag", "c")
+    return [
+        (*word[:at], Factor(creates, i, spin), Factor(destroys, j, spin), *rest)
+        for spin in (("up", "down") if Fermion in kinds else (None,))
+        for rest in written_out(word[at + 2 :], sites)
+    ]
 
 
 def check(factor: Factor, word: Word, sites: tuple[Site, ...]) -> None:

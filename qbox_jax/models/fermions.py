@@ -5,7 +5,7 @@ from typing import Any
 from ..base.errors import InputError
 from ..manybody.charges import checked_particles
 from ..manybody.space import Space
-from ..ops import Fermion, c, cdag, n
+from ..ops import Fermion, hop, n
 from .bonds import checked_bonds
 from .model import Model, Numbers, parameter
 
@@ -49,11 +49,7 @@ def hubbard(
     if not isinstance(pair, tuple):
         raise InputError(f"particles must be a pair (up, down), not {particles!r}")
     space = Space([Fermion()] * sites, particles=pair)
-    hopping = sum(
-        t * (cdag(i, spin) * c(j, spin) + cdag(j, spin) * c(i, spin))
-        for (i, j), t in zip(bonds, ts, strict=True)
-        for spin in ("up", "down")
-    )
+    hopping = sum(t * hop(i, j) for (i, j), t in zip(bonds, ts, strict=True))
     on_site = sum(Us[i] * n(i, "up") * n(i, "down") + levels[i] * n(i) for i in range(sites))
     return Model(space.operator(on_site - hopping), _double_occupancy, sites)
 
