@@ -24,6 +24,7 @@ from .effective.hamiltonian import effective_hamiltonian as effective_hamiltonia
 from .effective.iterations import Iteration as Iteration
 from .effective.iterations import iterate as iterate
 from .effective.result import EffectiveHamiltonian as EffectiveHamiltonian
+from .errors import AmbiguityWarning as AmbiguityWarning
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning

@@ -1,6 +1,7 @@
 """The exceptions and warnings, under the name by which programs import them."""
 
 from .base.errors import (
+    AmbiguityWarning,
     ConvergenceWarning,
     InputError,
     InputWarning,
@@ -10,6 +11,7 @@ from .base.errors import (
 )
 
 __all__ = [
+    "AmbiguityWarning",
     "ConvergenceWarning",
     "InputError",
     "InputWarning",

@@ -27,6 +27,10 @@ class IntruderWarning(QBoxWarning):
     """A state that an effective Hamiltonian describes lies mostly outside the model space."""
 
 
+class AmbiguityWarning(QBoxWarning):
+    """A state of the model space is shared among levels, so that none clearly belongs to it."""
+
+
 class InputWarning(QBoxWarning):
     """The input was usable, but had to be mended or interpreted."""
 

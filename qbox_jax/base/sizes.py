@@ -90,6 +90,9 @@ DAVIDSON_BLOCKS = (10, 4)
 NEARBY_SHARE = 1 / 4
 """The most rows, as a share of all, in which Davidson makes its start. More cost too much."""
 
+TRAIL_POINTS = 6
+"""The points of a followed sweep from which Davidson makes its start. More gain no digit."""
+
 STALLED_STATES = 600
 """A chain of so many states that is still far from converged gives way to a factorisation,
 or to Davidson if the diagonal dominates."""

@@ -86,7 +86,7 @@ def heff(
     if output is not None:
         _write(output, result, solver)
     if as_json:
-        print_json(fields(result, omit=unasked(solver)))
+        print_json(_as_json(result, solver))
     else:
         _print_matrix(result.matrix)
         print_table(result._table())
@@ -122,6 +122,15 @@ def _print_matrix(matrix: Any) -> None:
     click.echo()
 
 
+def _as_json(result: Any, solver: str | None) -> dict[str, Any]:
+    dressed = result._dressed()  # the flags stand beside the levels, in place of a warning
+    return fields(result, omit=unasked(solver)) | {
+        "dressed": dressed.energies,
+        "dressed_weights": dressed.weights,
+        "dressed_ambiguous": dressed.ambiguous,
+    }
+
+
 def _write(path: str, result: Any, solver: str | None) -> None:
     from ..io.atomic import atomic_write
     from ..io.matrices import write_matrix
@@ -129,6 +138,6 @@ def _write(path: str, result: Any, solver: str | None) -> None:
     if suffix(path) != ".json":
         write_matrix(path, result.matrix)
         return
-    text = as_json_text(fields(result, omit=unasked(solver))) + "\n"
+    text = as_json_text(_as_json(result, solver)) + "\n"
     with atomic_write(path) as stream:
         stream.write(text.encode())

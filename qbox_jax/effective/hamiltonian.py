@@ -12,11 +12,12 @@ from ..base.arrays import (
     warn,
 )
 from ..base.errors import ConvergenceWarning, InputError, IntruderWarning
+from ..chain.ritz import multiplets
 from ..foreign import native_with_basis
 from ..manybody.space import Space
 from ..operators.resources import Resources
-from ..solvers.request import Request
 from ..solvers.states import States, find_states, shortfalls
+from .following import judge_step, request_for, trail_of
 from .projection import project
 from .result import EffectiveHamiltonian
 from .tiny import with_tiny_couplings
@@ -46,7 +47,8 @@ def effective_hamiltonian(
         model_space: indices, a mask, (n, d) vectors, or the labels of states if H has a space.
         states: ``"overlap"`` for the d states that together span P best; ``"lowest"``; an energy,
             for the d nearest to it; or d level numbers. Only levels coupled to P count, from 0, as
-            in ``solve(H, model_space)``.
+            in ``solve(H, model_space)``. Or an earlier result, as in a sweep: then the states that
+            overlap most with its own, from which the search starts.
         hermitian: which of the two forms to return.
         tol: the residual to reach, relative to the width of the spectrum.
         depth: the greatest depth to try.
@@ -62,11 +64,11 @@ def effective_hamiltonian(
         [[ 1.3142 -1.2644]
          [-1.2644  2.0507]]
     """
-    H, basis = native_with_basis(H, model_space=model_space, start=start)
+    H, basis = native_with_basis(H, model_space=model_space, start=start, states=states)
     found = find_states(
         H,
         model_space,
-        functools.partial(Request.of_states, states),
+        functools.partial(request_for, states),
         tol,
         depth,
         resources,
@@ -85,6 +87,7 @@ def effective_hamiltonian(
     smallest = namespace(pairs).linalg.svdvals(pairs.amplitudes)[-1]
     independent = smallest > epsilon(smallest.dtype) ** 0.5
     notes = () if found.traced else _notes(found, smallest, independent)
+    followed, doubts = judge_step(found)
     effective, energies, rotation, weights = project(found, hermitian)
     effective, products = with_tiny_couplings(effective, found, smallest, hermitian)
     if found.traced:  # no error can be raised here
@@ -95,7 +98,7 @@ def effective_hamiltonian(
         weights,
         pairs.residuals,
         smallest,
-        certificate.succeeded & independent,
+        certificate.succeeded & independent & followed,
     )
     subspace = found.subspace if found.full_space else None
     return EffectiveHamiltonian(
@@ -105,11 +108,16 @@ def effective_hamiltonian(
         rotation,
         found.space,
         hermitian,
-        notes,
+        notes + doubts,
         found.solver,
         certificate.products + products,
         space if isinstance(space := getattr(H, "space", None), Space) else None,
         basis,
+        _inner=namespace(pairs).diag(pairs.energies).astype(rotation.dtype)
+        if found.matrix is None
+        else found.matrix,
+        _multiplets=multiplets(pairs.energies, pairs.rounding),
+        _trail=trail_of(found),
     )
 
 

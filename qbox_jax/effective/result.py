@@ -16,8 +16,9 @@ from ..base.arrays import (
     namespace,
     numeric,
 )
-from ..base.errors import InputError
+from ..base.errors import AmbiguityWarning, InputError, warn
 from ..base.report import Report, Table, cells, matrix_table
+from ..base.trees import register_result
 from ..foreign import native
 from ..manybody.expression import Expression
 from ..manybody.operator import SpaceOperator
@@ -27,10 +28,11 @@ from ..operators.convert import as_operator
 from ..operators.model_space import ModelSpace
 from ..operators.operator import Operator
 from .couplings import Couplings, fit, pauli
+from .dressed import Dressed, dress
 from .projection import frame
 
 
-@jax.tree_util.register_dataclass
+@register_result
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class EffectiveHamiltonian(Report):
     """A d x d matrix, in the basis of the model space, that has d true levels of H.
@@ -62,11 +64,49 @@ class EffectiveHamiltonian(Report):
     _rotation: Array
     _model: ModelSpace | None
     hermitian: bool = dataclasses.field(metadata={"static": True})
-    notes: tuple[str, ...] = dataclasses.field(metadata={"static": True})
-    solver: str = dataclasses.field(default="lanczos", metadata={"static": True})
+    notes: tuple[str, ...] = dataclasses.field(metadata={"remark": True})
+    solver: str = dataclasses.field(default="lanczos", metadata={"remark": True})
     products: int | Array = 0
     _space: Space | None = dataclasses.field(default=None, metadata={"static": True})
     _row_basis: RowBasis | None = dataclasses.field(default=None, metadata={"static": True})
+    # H in the basis of the subspace, a number that degenerate levels share, and the subspaces of
+    # the points before this one in a followed sweep.
+    _inner: Array = dataclasses.field(kw_only=True)
+    _multiplets: Array = dataclasses.field(kw_only=True)
+    _trail: tuple[Array, ...] = dataclasses.field(
+        default=(), kw_only=True, metadata={"transient": True}
+    )
+
+    @property
+    def dressed(self) -> Array:
+        """For each state of P, in P's order, the level that belongs to it.
+
+        Of all one-to-one assignments, this has the greatest sum of `dressed_weights`. Reading it
+        gives an `AmbiguityWarning` if any of `dressed_ambiguous` is true.
+        """
+        dressed = self._dressed()
+        if not is_traced(dressed.ambiguous) and dressed.ambiguous.any():
+            rows = np.unique(np.nonzero(dressed.ambiguous)[-1])
+            names = ", ".join(np.array(self._names())[rows[:6]]) + ", ..." * (len(rows) > 6)
+            warn(
+                f"the dressed levels are ambiguous for these states of the model space: {names}. "
+                "Each is shared among several levels, so read their couplings from H_eff instead",
+                AmbiguityWarning,
+            )
+        return dressed.energies
+
+    @property
+    def dressed_weights(self) -> Array:
+        """The weight of each state of P in its level; in the whole eigenspace, if degenerate."""
+        return self._dressed().weights
+
+    @property
+    def dressed_ambiguous(self) -> Array:
+        """Which states of P have under 0.6 of their weight in their eigenvector of H_eff.
+
+        It is that of the Hermitian form, so what lies outside these d levels does not count.
+        """
+        return self._dressed().ambiguous
 
     @property
     def labels(self) -> list[str] | None:
@@ -185,6 +225,17 @@ class EffectiveHamiltonian(Report):
             return self.matrix - adjoint(unit) @ (H0[:, None] * unit)
         return self.matrix - _elements(H0, unit)
 
+    def _dressed(self) -> Dressed:
+        inner = adjoint(self._rotation) @ self._inner @ self._rotation
+        # Under jit, states that have no H_eff show only as NaN in the matrix.
+        xp = namespace(self.matrix)
+        energies = xp.where(xp.isnan(self.matrix[..., 0]), np.nan, self.energies)
+        return dress(energies, inner, self._amplitudes @ self._rotation, self._multiplets)
+
+    def _names(self) -> list[str]:
+        """Of the states of P: their labels, or else their positions."""
+        return self.labels or cells(range(self.matrix.shape[-1]))
+
     def _on_space(self, operator: Any) -> Any:
         if not isinstance(operator, Expression):
             converted = native(operator, "the operator", self._model.size if self._model else 0)
@@ -259,6 +310,13 @@ class EffectiveHamiltonian(Report):
             "weight in P": cells(self.weights, ".6g"),
             "residual": cells(self.residuals, ".1e"),
         }
+        dressed = self._dressed()
+        owners = np.argsort(dressed.places)
+        weights, ambiguous = (np.take_along_axis(x, owners, -1) for x in dressed[1:3])
+        columns["state of P"] = cells(np.array(self._names())[owners])
+        columns["its weight"] = cells(weights, ".6g")
+        if ambiguous.any():
+            columns["ambiguous"] = cells(ambiguous)
         return Table(title, columns, self.notes)
 
 

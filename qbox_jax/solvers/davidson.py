@@ -19,6 +19,7 @@ from ..chain.ritz import degeneracy, norms
 from ..chain.subspace import Subspace
 from ..operators.nearby import nearby_part
 from ..operators.problem import Problem
+from .continuation import extrapolated
 from .proposal import (
     Origin,
     Proposal,
@@ -55,6 +56,8 @@ def davidson(problem: Problem, request: Request, start: Start, patience: int) ->
     if start.states is not None:
         blocks = (x for x in (start.states, start.missed) if x is not None)
         problem = problem.changed(start=np.hstack([problem.layout.gather(x) for x in blocks]))
+    elif len(request.earlier) > 1 and not problem.traced:
+        problem = problem.changed(start=extrapolated(problem, request.earlier))
     elif (
         request.spanning
         and wanted == request.states(problem.size)

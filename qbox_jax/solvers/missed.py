@@ -27,6 +27,7 @@ from ..chain.ritz import degeneracy, multiplets, norms
 from ..operators.factorisation import stored
 from ..operators.problem import Problem
 from ..operators.programs import one_program
+from .continuation import main_rows
 from .proposal import Origin, Proposal, seen_on_diagonal
 from .request import Request
 from .select import Selection, lacks_levels
@@ -100,7 +101,7 @@ def look_for_missed(
     xp, (low, high), covered = namespace(selection.pairs), selection.span, proposal.covered
     lacking = lacks_levels(selection, request)
     if request.by_overlap:
-        return _by_weights(problem, proposal, selection, known, finished & ~lacking)
+        return _by_weights(problem, request, proposal, selection, known, finished & ~lacking)
     short = ((covered[0] > low) | (covered[1] < high) | lacking) & ~xp.asarray(proposal.exhausted)
     lowest = request.from_the_bottom and not request.has_window and request.count is not None
     whole = (finished | lowest) & ~short & (known.accurate | ~selection.present).all()
@@ -313,7 +314,12 @@ def _negative_curvature(
 
 
 def _by_weights(
-    problem: Problem | None, proposal: Proposal, selection: Selection, known: Known, finished: Any
+    problem: Problem | None,
+    request: Request,
+    proposal: Proposal,
+    selection: Selection,
+    known: Known,
+    finished: Any,
 ) -> Finding:
     """Whether no other level would span P better, and no state holds a part of a decoupled one.
 
@@ -337,15 +343,17 @@ def _by_weights(
             1
         ]
         best &= (unseen * (weights[:, 1:] + weights[:, :-1]).max(axis=1) < 0.99).all()
+    assert problem.space is not None
+    rows = main_rows(problem.space.data) if request.earlier else problem.space.data
     # A preconditioner or a random start can mix in a degenerate level, which no residual shows.
     if proposal.origin is Origin.RANDOM:
         copies = _largest_multiplet(problem, known, ritz.energies, exists, exists)
         at_risk, wider = best & (copies >= proposal.width), 2 * copies
     else:
-        at_risk, wider = best & _may_hide_partners(problem), 0
+        at_risk, wider = best & _may_hide_partners(problem, rows), 0
     pure: Any = True
     if xp is np and at_risk and proposal.origin is not Origin.RANDOM:
-        at_risk = not _is_pure_by_solving(problem, known)
+        at_risk = not _is_pure_by_solving(problem, known, rows)
     if xp is not np or at_risk:
         mixing = generic_combination(len(chosen), layout.dtype)[:, None]
         rest = times(problem.model_vectors(), mixing)
@@ -354,7 +362,7 @@ def _by_weights(
     return Finding(False, best & pure, lead=lead)
 
 
-def _is_pure_by_solving(problem: Problem, known: Known) -> bool:
+def _is_pure_by_solving(problem: Problem, known: Known, rows: Array) -> bool:
     """As `is_clear_of`, in far fewer products if the diagonal dominates. False is no answer.
 
     The residual of (H - E) x = P psi, outside the known states, bounds the part of P psi in any
@@ -362,8 +370,7 @@ def _is_pure_by_solving(problem: Problem, known: Known) -> bool:
     """
     from scipy.sparse.linalg import LinearOperator, gmres  # slow to load
 
-    assert problem.space is not None
-    layout, diagonal, rows = problem.layout, problem.diagonal, problem.space.data
+    layout, diagonal = problem.layout, problem.diagonal
     if diagonal is None or rows.ndim == 2 or not layout.on_host:
         return False
     states, rest = np.asarray(known.states), np.delete(diagonal, rows)
@@ -377,9 +384,8 @@ def _is_pure_by_solving(problem: Problem, known: Known) -> bool:
         # Nearby rows are dressed alike, so their bare gaps are the best guess.
         gaps = diagonal[:, None] - np.average(diagonal[rows], weights=abs(states[rows, k]) ** 2)
         gaps = np.copysign(np.maximum(abs(gaps), known.isolation[k]), gaps)
-        source = np.zeros_like(states[:, :1])
-        source[rows, 0] = states[rows, k]
-        source = without(source, states)[:, 0]
+        model = problem.model_vectors()
+        source = without(times(model, gram(model, states[:, k : k + 1])), states)[:, 0]
 
         def shifted(y: Array) -> Array:
             x = without(y.reshape(-1, 1) / gaps, states)
@@ -394,13 +400,13 @@ def _is_pure_by_solving(problem: Problem, known: Known) -> bool:
     return problem.diagonal_dominates and all(map(is_pure, exposed))
 
 
-def _may_hide_partners(problem: Problem) -> Any:
+def _may_hide_partners(problem: Problem, rows: Array) -> Any:
     """Whether a symmetry may give a state of P a degenerate partner that the diagonal can reach.
 
     It cannot if P is made of rows, the diagonal dominates H, and no other row shares an energy.
+    ``rows`` are those of P, or its vectors. States that are followed count as their main rows.
     """
-    assert problem.space is not None
-    xp, diagonal, rows = problem.layout.xp, problem.diagonal, problem.space.data
+    xp, diagonal = problem.layout.xp, problem.diagonal
     if diagonal is None or rows.ndim == 2:
         return xp.asarray(diagonal is not None)
     own = xp.sort(diagonal[rows])

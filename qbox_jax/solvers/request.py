@@ -22,6 +22,8 @@ class Request:
         spanning: whether they are for an effective Hamiltonian, and must span the model space.
             With no ``places`` they are then chosen by their overlap with it, and by nothing else.
         places: which of the ``count`` levels to take.
+        earlier: the states at the last points of a sweep, the latest first. The overlap is then
+            with those, and not with the model space.
     """
 
     target: Array | None = None
@@ -29,6 +31,7 @@ class Request:
     window: tuple[float, float] = dataclasses.field(default=(-np.inf, np.inf), metadata=_STATIC)
     spanning: bool = dataclasses.field(default=False, metadata=_STATIC)
     places: tuple[int, ...] | None = dataclasses.field(default=None, metadata=_STATIC)
+    earlier: tuple[Array, ...] = ()
 
     @classmethod
     def of_levels(cls, lowest: Any, window: Any) -> "Request":
@@ -48,8 +51,8 @@ class Request:
             return dataclasses.replace(first, target=given)
         if is_traced(given) or given.ndim != 1 or given.dtype.kind not in "iu":
             raise InputError(
-                'states must be "overlap", "lowest", a real energy or a static list of level '
-                f"numbers, not {states!r}"
+                'states must be "overlap", "lowest", a real energy, a static list of level '
+                f"numbers or an earlier result, not {states!r}"
             )
         places = tuple(sorted(set(given.tolist())))
         if not len(given) == len(places) == dimension or places[0] < 0:

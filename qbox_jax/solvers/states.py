@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from ..base.arrays import Array, frozen, is_traced, one_of, positive, whole_number
+from ..base.arrays import Array, frozen, is_traced, namespace, one_of, positive, whole_number
 from ..base.errors import InputError
 from ..chain.block_chain import BlockChain, split_tangent
 from ..chain.run import LanczosRun
@@ -16,6 +16,7 @@ from ..operators.operator import Operator
 from ..operators.problem import Problem
 from ..operators.resources import Resources
 from .certify import Certificate, Verdict
+from .continuation import guided
 from .derivatives import Complement, chain_eigensystem, chain_operator, invariant_subspace
 from .plan import SOLVERS, chain_eigenstates, eigenstates
 from .request import Request
@@ -78,7 +79,9 @@ def find_states(
         if model_space is not None:
             raise InputError("a chain has its model space already: give none")
         chain = H if depth is None else H.truncate(whole_number(depth, "depth"))
-        return _of_chain(chain, ask(chain.dimension), positive(tol, "tol"))
+        if (request := ask(chain.dimension)).earlier:
+            raise InputError("a chain is used as it stands: to follow an earlier result, give H")
+        return _of_chain(chain, request, positive(tol, "tol"))
     problem = Problem.of(
         H,
         model_space,
@@ -94,7 +97,7 @@ def find_states(
         # Each place that multiplies by H is compiled anew, and most quickly for a matrix.
         smooth = _as_matrix(smooth, problem.dtype)
         problem = dataclasses.replace(problem, operator=frozen(smooth))
-    solver, certificate = eigenstates(problem, request, solver)
+    solver, certificate = (_followed if request.earlier else eigenstates)(problem, request, solver)
     pairs, operator, space = certificate.pairs, problem.operator, problem.space
     found = States(
         certificate,
@@ -124,6 +127,15 @@ def find_states(
         space=ModelSpace(model_space, problem.size) if is_traced(model_space) else space,
     )
     return _differentiable(found, smooth, found.space or random)
+
+
+def _followed(problem: Problem, request: Request, solver: str) -> tuple[str, Certificate]:
+    """As `eigenstates`, by overlap with the earlier states. The amplitudes are those in P."""
+    assert problem.space is not None
+    solver, certificate = eigenstates(guided(problem, request.earlier[0]), request, solver)
+    states = namespace(certificate).asarray(certificate.pairs.states)
+    pairs = certificate.pairs._replace(amplitudes=problem.space.amplitudes(states))
+    return solver, certificate._replace(pairs=pairs)
 
 
 def _as_matrix(operator: Operator, dtype: np.dtype) -> Operator:

@@ -25,7 +25,20 @@ def test_choices(run_json, H, choice, numbers):
     assert result.pop("hermitian") is hermitian
     assert result.pop("converged") is True
     diagnostics = {"weights", "residuals", "smallest_singular_value", "notes"}
-    assert set(result) == {"matrix", "energies", *diagnostics}
+    dressed = {"dressed", "dressed_weights", "dressed_ambiguous"}
+    assert set(result) == {"matrix", "energies", *diagnostics, *dressed}
+
+
+def test_dressed_levels(run, run_json):
+    H = np.diag([2.0, 0.0, 1.0, 1.0, 9.0]) + 0.05 * (1 - np.eye(5))
+    np.save("small.npy", H)
+    levels, states = np.linalg.eigh(H)
+    result = run_json("heff small.npy --model-space 0-3")
+    assert_allclose(result["dressed"][:2], levels[[3, 0]], atol=1e-12)
+    assert_allclose(result["dressed_weights"][:2], states[[0, 1], [3, 0]] ** 2, atol=1e-12)
+    assert result["dressed_ambiguous"] == [False, False, True, True]
+    text = run("heff small.npy --model-space 0-3").stdout
+    assert all(x in text for x in ("state of P", f"{states[0, 3] ** 2:.6g}", "ambiguous"))
 
 
 @pytest.mark.parametrize("solver", ["davidson", "lanczos"])
