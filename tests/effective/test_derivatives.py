@@ -205,7 +205,7 @@ def test_under_jit_failure_shows_in_the_flag():
 
 
 def test_what_jit_cannot_do_is_named():
-    large = qj.Operator(tilted, 2000, (0.3, np.arange(2000.0)))
+    large = qj.Operator(tilted, 5000, (0.3, np.arange(5000.0)))
     with pytest.raises(qj.InputError, match="static depth"):
         jax.jit(lambda operator: qj.tridiagonalize(operator, [0]))(large)
     with pytest.raises(qj.InputError, match="give lowest="):
