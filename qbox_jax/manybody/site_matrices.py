@@ -124,7 +124,7 @@ def _on_fermion(factor: Factor) -> np.ndarray:
     """The 4 x 4 matrix of a factor on a `Fermion` that stands alone."""
     if factor.matrix:
         return factor.matrix.array()
-    sums = [(x, map(_on_fermion, word)) for x, word in factor.parts] or [
+    sums = [(x, list(map(_on_fermion, word))) for x, word in factor.parts] or [
         (x, [_with_spin(*step) for step in word]) for x, word in steps(factor, Fermion())
     ]
     return np.sum([x * functools.reduce(np.matmul, word, np.eye(4)) for x, word in sums], axis=0)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.arrays import Array, adjoint, epsilon, floating, is_traced, numeric
+from ..base.arrays import Array, adjoint, epsilon, floating, is_traced, magnitude, numeric
 from ..base.errors import InputError
 from ..base.linalg import polar
 from .objects import as_vectors
@@ -175,22 +175,22 @@ def _vectors(array: Array, size: int) -> Array:
     values, axes = np.linalg.eigh(gram)
     if values[0] > values[-1] / 4:  # nearly orthogonal: two products replace a tall SVD
         return array @ ((axes / np.sqrt(values)) @ adjoint(axes))
-    basis, triangle = np.linalg.qr(array)
-    dependent = np.flatnonzero(~_independent(triangle))
+    basis, upper = np.linalg.qr(array)
+    dependent = np.flatnonzero(~_independent(upper))
     if dependent.size:
         column = dependent[0]
         cause = "a combination of the columns before it" if array[:, column].any() else "zero"
         raise InputError(f"model-space vectors are linearly dependent: column {column} is {cause}")
-    left, _, right = np.linalg.svd(triangle)
+    left, _, right = np.linalg.svd(upper)
     return basis @ (left @ right)
 
 
 def _independent(triangle: Array) -> Array:
     """From the R of a QR factorisation: whether each column adds to those before it."""
-    lengths = (abs(triangle) ** 2).sum(axis=0) ** 0.5
+    lengths = (magnitude(triangle) ** 2).sum(axis=0) ** 0.5
     return abs(triangle.diagonal()) > 1e4 * epsilon(triangle.dtype) * lengths
 
 
-def _nan_unless(valid: Array, vectors: Array) -> Array:
+def _nan_unless(valid: Any, vectors: Array) -> Array:
     """What would be an error for known values. As a factor, it spoils the derivatives too."""
     return vectors * jnp.where(valid, 1, jnp.nan).astype(vectors.dtype)

@@ -237,7 +237,7 @@ def _start(problem: Problem, request: Request, width: int) -> Array:
     given = None if problem.start is None else xp.nan_to_num(problem.start)
     if problem.space and given is None:
         given = problem.space.vectors(problem.dtype)
-    elif problem.space and request.by_overlap:
+    elif problem.space and given is not None and request.by_overlap:
         # Of other states than d that span P, what they hold of P is the best guess.
         given = _unit_columns(given)
         held, model = problem.space.amplitudes(given), problem.space.vectors(problem.dtype)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.lax import custom_linear_solve
 
-from ..base.arrays import (
+from ..base.arrays import magnitude, (
     Array,
     adjoint,
     epsilon,
@@ -97,7 +97,7 @@ class Complement(NamedTuple):
         """The eigenpairs tell what the residual does to the solution."""
         vectors, inverse, degenerate = self._poles()
         residual = adjoint(vectors) @ (self._apply(solution) - outside)
-        error = norms(inverse * residual) - rounding * abs(inverse).max(axis=0)
+        error = norms(inverse * residual) - rounding * magnitude(inverse).max(axis=0)
         excited = norms(residual * degenerate) > rounding + accuracy * lengths(outside)
         return (error <= epsilon(solution.dtype) ** 0.3 * lengths(solution)) & ~excited
 
@@ -199,9 +199,9 @@ def _opening(values: Array, pairs: Eigenstates) -> Array:
         return jnp.where(same, x, 0).sum(axis=1) / same.sum(axis=1).astype(values.dtype)
 
     # The isolation of a level may be its distance to another of the same cluster.
-    nearest = jnp.where(same, sizes, abs(values[:, None] - values)).min(axis=1)
+    nearest = jnp.where(same, sizes, jnp.abs(values[:, None] - values)).min(axis=1)
     room = mean(jnp.maximum(pairs.isolation, nearest))
-    step = 8 * jnp.sqrt(eps * room * jnp.maximum(room, abs(values)))
+    step = 8 * jnp.sqrt(eps * room * jnp.maximum(room, jnp.abs(values)))
     place = jnp.arange(len(values), dtype=values.dtype)
     return jnp.nan_to_num((place - mean(place)) * jnp.minimum(step, room / (4 * len(values))))
 

@@ -382,8 +382,8 @@ def _is_pure_by_solving(problem: Problem, known: Known, rows: Array) -> bool:
         # The state may hold this much of its nearest neighbour anyway.
         limit = np.clip(known.residuals[k] / known.isolation[k], least, 100 * least)
         # Nearby rows are dressed alike, so their bare gaps are the best guess.
-        gaps = diagonal[:, None] - np.average(diagonal[rows], weights=abs(states[rows, k]) ** 2)
-        gaps = np.copysign(np.maximum(abs(gaps), known.isolation[k]), gaps)
+        bare = diagonal[:, None] - np.average(diagonal[rows], weights=abs(states[rows, k]) ** 2)
+        gaps = np.copysign(np.maximum(abs(bare), known.isolation[k]), bare)
         model = problem.model_vectors()
         source = without(times(model, gram(model, states[:, k : k + 1])), states)[:, 0]
 
@@ -397,7 +397,7 @@ def _is_pure_by_solving(problem: Problem, known: Known, rows: Array) -> bool:
         return not failed and known.margins[k] * np.linalg.norm(y / gaps[:, 0]) <= 0.2 * limit
 
     exposed = np.flatnonzero(norms(states[shared]) ** 2 > 0.1 / len(rows))
-    return problem.diagonal_dominates and all(map(is_pure, exposed))
+    return problem.diagonal_dominates and all(map(is_pure, exposed.tolist()))
 
 
 def _may_hide_partners(problem: Problem, rows: Array) -> Any:

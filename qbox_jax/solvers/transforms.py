@@ -91,7 +91,7 @@ def shift_invert(problem: Problem, request: Request, start: Start, stored: Store
         # One more solve damps what is left of the far levels, which weigh most in the residual.
         pairs = pairs._replace(states=apply(layout, pairs.states, True) / pairs.values)
         values, residuals = pairs.values, pairs.residuals
-        done = pairs.needed & (residuals <= 8 * goal.tol * abs(values))
+        done = pairs.needed & (residuals <= 8 * goal.tol * np.abs(values))
         pending = np.flatnonzero(pairs.needed & ~done & (values >= least))
         if pairs.excess <= 2 or not (moves_left and pending.size):
             break
