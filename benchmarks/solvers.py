@@ -1,6 +1,6 @@
 """H_eff and chosen levels of a sparse H, beside eigsh, PRIMME and Pymablock.
 
-    python benchmarks/solvers.py [products] [spins] [tridiagonal] [interior]
+    python benchmarks/solvers.py [products] [spins] [tridiagonal] [interior] [overlap]
 
 Each contestant runs in a fresh process. A cold time is its first call, with any compiling, and a
 warm time the best of all calls. Our modules load in the first call, and the peers' before it, so
@@ -42,7 +42,12 @@ def loosest(call: Call, settings: Iterable[Any], exact: np.ndarray) -> Any:
 def measure(make: Callable[[], Any], method: Call, setting: Any) -> tuple[Any, ...]:
     """Seconds when cold, the same without loading our modules, and when warm; and the result."""
     call = functools.partial(method, *make(), setting)
-    name = {heff: "effective_hamiltonian", in_window: "solve", lowest: "solve"}.get(method)
+    name = {
+        heff: "effective_hamiltonian",
+        in_window: "solve",
+        pair_in_window: "solve",
+        lowest: "solve",
+    }.get(method)
     loading = once(lambda: getattr(qj, name))[0] if name else 0
     first, result = once(call)
     warm = first if first > 3 else min(first, best(call, repeats=25, budget=2.0))
@@ -138,6 +143,40 @@ def interior() -> None:
     print_table(HEADER, interior_rows())
 
 
+def lattice_pair(side: int) -> tuple[Any, Any]:
+    """Orbitals of unequal norms, each of which overlaps with its neighbours by 0.1."""
+    H = hamiltonians.anderson(side)
+    S = scipy.sparse.eye_array(side**2) + 0.1 * (H - scipy.sparse.diags_array(H.diagonal()))
+    norms = scipy.sparse.diags_array(np.random.default_rng(1).uniform(0.5, 2, side**2))
+    return (norms @ H @ norms).tocsr(), (norms @ S @ norms).tocsr()
+
+
+def pair_in_window(H: Any, S: Any, window: tuple[float, float]) -> np.ndarray:
+    found = qj.solve(H, window=window, overlap=S)
+    assert found.converged.all()
+    return found.energies
+
+
+def pair_nearest(H: Any, S: Any, sigma: float) -> np.ndarray:
+    return np.sort(scipy.sparse.linalg.eigsh(H, 12, M=S, sigma=sigma, tol=1e-10)[0])
+
+
+def overlap_rows() -> Iterator[list[str]]:
+    for side in 141, 448:
+        make = functools.partial(lattice_pair, side)
+        reach = abs(pair_nearest(*make(), 0.3) - 0.3).max() * 1.001
+        entries = {
+            "qbox-jax": (pair_in_window, (0.3 - reach, 0.3 + reach)),
+            "eigsh(M=, sigma=)": (pair_nearest, 0.3),
+        }
+        yield from race(f"n = {side**2:,}", make, entries)
+
+
+def overlap() -> None:
+    print("12 levels of the Anderson model with an overlap near E = 0.3, with their states")
+    print_table(HEADER, overlap_rows())
+
+
 def chain_of_sites(disorder: float) -> tuple[Any]:
     diagonal = 2 + np.random.default_rng(0).uniform(-disorder / 2, disorder / 2, 3_000)
     hopping = -np.ones(len(diagonal) - 1)
@@ -161,6 +200,6 @@ def tridiagonal() -> None:
 
 if __name__ == "__main__":
     describe_machine()
-    parts = [products, spins, tridiagonal, interior]
+    parts = [products, spins, tridiagonal, interior, overlap]
     for part in [x for x in parts if x.__name__ in sys.argv] or parts:
         part()

@@ -109,6 +109,19 @@ CHEAP_FACTOR_ENTRIES = 5e5
 THIN_FACTORS = 5
 """Factors with at most so many times the entries of H are cheap too, however large H is."""
 
+ROOT_TERMS = 160
+"""The longest series for the root of a sparse overlap: a condition number of about 60. Beyond it a
+Cholesky factor is taken to cost less."""
+
+TRACED_ROOT_TERMS = 256
+"""The length of that series under jit, of which reverse mode holds a block for each term."""
+
+LONGEST_ROOT_TERMS = 8_192
+"""Its greatest length where no factor will do: a condition number of about 1e5."""
+
+ROOT_COLUMNS = 4
+"""The series is summed for so many vectors at a time, which stay in the cache."""
+
 SEARCH_STEPS = 20_000
 """The most steps of a search for a missed level: enough for a gap of 1e-6 of the spectrum."""
 

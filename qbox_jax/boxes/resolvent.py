@@ -42,6 +42,7 @@ from ..operators.convert import as_operator
 from ..operators.model_space import ModelSpace
 from ..operators.objects import as_vectors
 from ..operators.operator import Operator
+from ..operators.overlap import reduced
 from ..operators.problem import Problem
 from ..operators.resources import Resources
 from .batching import as_energies, require_room
@@ -58,6 +59,8 @@ def resolvent(
     *,
     tol: float = 1e-10,
     depth: int | None = None,
+    overlap: Any = None,
+    overlap_cutoff: float | None = None,
     **resources: Unpack[Resources],
 ) -> Array:
     """G(E) = V^H (E - H)^-1 V, for the vectors as they are given.
@@ -73,6 +76,8 @@ def resolvent(
         E: one energy or an array, real or complex, in the unit of H.
         tol: the error allowed in G_ij, in units of |v_i| |v_j| over the width of the spectrum.
         depth: the most Lanczos steps to take. Under ``jit`` a small one saves time and memory.
+        overlap, overlap_cutoff: as in `solve`. The vectors are states in the basis of H, so that
+            G = V^H S (E S - H)^-1 S V.
         **resources: ``memory``, ``precision``, ``mesh``, ``checkpoint``, ``progress``.
 
     Returns:
@@ -83,18 +88,23 @@ def resolvent(
         >>> print(qj.resolvent(H, [2.0, 0.0], 3.0).round(6))  # 4 E / (E^2 - 1)
         [[1.5]]
     """
-    H, energies = native_with_basis(H, vectors=vectors)[0], numeric(E, "the energy")
-    problem = Problem.of(H, None, tol, depth, resources, optional=True, depends_on=(vectors, E))
-    block = as_vectors(
-        vectors, problem.size, "vectors", "give an array, or a list of vectors or kets"
+    H, energies = (
+        native_with_basis(H, vectors=vectors, overlap=overlap)[0],
+        numeric(E, "the energy"),
     )
-    if block.ndim not in (1, 2) or len(block) != problem.size or not block.size:
+    H, _, _, overlap = reduced(H, None, overlap, overlap_cutoff, resources, None, (vectors, E))
+    problem = Problem.of(
+        H, None, tol, depth, resources, optional=True, depends_on=(vectors, E), overlap=overlap
+    )
+    size = problem.size if overlap is None else len(overlap.lengths)
+    block = as_vectors(vectors, size, "vectors", "give an array, or a list of vectors or kets")
+    if block.ndim not in (1, 2) or len(block) != size or not block.size:
         raise InputError(
-            f"vectors must be columns of length {problem.size}, as H has rows, but have shape "
-            f"{block.shape}"
+            f"vectors must be columns of length {size}, as H has rows, but have shape {block.shape}"
         )
     single = np.finfo(problem.dtype).bits == 32
-    block = block.reshape(problem.size, -1)
+    block = block.reshape(size, -1)
+    block = block if overlap is None else overlap.coordinates(block)
     block = block.astype(floating(np.result_type(block.dtype, problem.dtype), single))
     energies = as_energies(energies, problem.dtype)
     require_room(energies, block.shape[1] ** 2, block)

@@ -56,6 +56,7 @@ def read_state_file(path: PathLike, fields: Iterable[str]) -> Members:
             raise InputError(
                 f"the checkpoint is of another solver, or damaged: it has no {min(missing)!r}"
             )
+        names += {"overlap"} & set(archive.members)
         return {name: archive.read(name) for name in names}
 
 
@@ -138,6 +139,8 @@ def _read_vectors(reader: _Reader) -> None:
     for name in "tol", "first_scale", "last_scale":
         reader.number(name, "float64")
     reader.number("repeat", "bool")
+    if "overlap" in reader.archive.members:
+        reader.number("overlap", "bool")
     reader.array("fingerprint", (fingerprint_length(size),), "complex128")
     space = reader.array("model_space", None, "int64", dtype, long=True)
     indices = space.dtype.kind == "i"

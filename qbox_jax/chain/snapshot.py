@@ -37,7 +37,23 @@ def identity_members(problem: Problem, space: ModelSpace) -> dict[str, Any]:
         "tol": float(problem.tol),
         "fingerprint": fingerprint(problem.layout, min(space.dimension, 4)),
         "model_space": space.data.astype(np.int64) if indices else space.vectors(problem.dtype),
-    }
+    } | ({} if problem.overlap is None else {"overlap": True})
+
+
+def other_rows(problem: Problem, saved: Members) -> str | None:
+    """In what the basis of a saved run differs from that of this one, if in anything."""
+    if "overlap" in saved and problem.overlap is None:
+        return "with an overlap matrix, which overlap= (--overlap) must give again"
+    if "overlap" not in saved and problem.overlap is not None:
+        return "without an overlap matrix"
+    if (size := int(saved["size"])) != problem.size:
+        return f"from another H{_or_overlap(problem)}, of {size:,} rows and not {problem.size:,}"
+    return None
+
+
+def _or_overlap(problem: Problem) -> str:
+    """S is part of H and P in the orthonormal basis, so a change of it shows in those."""
+    return "" if problem.overlap is None else " or overlap"
 
 
 def difference(
@@ -45,8 +61,8 @@ def difference(
 ) -> str | None:
     """In what a saved run differs from this one, if in anything."""
     size, dtype = int(saved["size"]), problem.dtype
-    if size != problem.size:
-        return f"from another H, of {size:,} rows and not {problem.size:,}"
+    if rows := other_rows(problem, saved):
+        return rows
     if epsilon(saved_dtype) != epsilon(dtype):
         return f"with other settings: in {precision_of(saved_dtype)} precision"
     other = ModelSpace.unchecked(saved["model_space"], size)
@@ -54,13 +70,13 @@ def difference(
         return f"from another model space, of {other.dimension} states"
     distance = other.vectors(np.result_type(saved_dtype, dtype)) - space.vectors(dtype)
     if magnitude(distance).max() > 64 * epsilon(dtype):
-        return "from another model space"
+        return "from another model space" + _or_overlap(problem)
     if saved_dtype != dtype:
         kind = "complex" if saved_dtype.kind == "c" else "real"
         return f"from another H or model space, in {kind} numbers"
     sums = fingerprint(problem.layout, min(space.dimension, 4))
     if not same_fingerprint(saved["fingerprint"], sums, problem.scales.norm, dtype):
-        return "from another H"
+        return "from another H" + _or_overlap(problem)
     if saved["tol"] != problem.tol:
         return f"with other settings: tol = {saved['tol'].item()}, not {problem.tol}"
     return None

@@ -10,6 +10,7 @@ from ..base.errors import InputError
 from ..foreign import native_with_basis
 from ..io.source import PathLike
 from ..operators.model_space import ModelSpace
+from ..operators.overlap import reduced
 from ..operators.probe import Scales
 from ..operators.problem import Problem
 from ..operators.resources import Resources
@@ -17,16 +18,24 @@ from .block_chain import BlockChain, from_blocks
 from .chain_file import read_chain_file
 from .dense import as_it_was_made
 from .run import LanczosRun
-from .snapshot import precision_of
+from .snapshot import other_rows, precision_of
 
 
-def load_chain(path: PathLike, H: Any = None, **resources: Unpack[Resources]) -> BlockChain:
+def load_chain(
+    path: PathLike,
+    H: Any = None,
+    *,
+    overlap: Any = None,
+    overlap_cutoff: float | None = None,
+    **resources: Unpack[Resources],
+) -> BlockChain:
     """Read a chain that `BlockChain.save` wrote, or a checkpoint.
 
     Args:
         path: the file.
         H: the Hamiltonian that the chain was made from. With it the chain can be extended and
             gives full-space states, if the file holds vectors. Without it, it gives all else.
+        overlap, overlap_cutoff: with H: those that the chain was made with.
         **resources: with H: ``memory``, ``mesh``, ``checkpoint``, ``progress``. The precision is
             that of the file.
 
@@ -42,9 +51,10 @@ def load_chain(path: PathLike, H: Any = None, **resources: Unpack[Resources]) ->
         >>> qj.load_chain("chain.npz", H).extend(20).depth
         20
     """
-    if H is None and resources:
-        raise InputError(f"{next(iter(resources))}= has no use for a chain that is given no H")
-    if is_traced(H):
+    given = {"overlap": overlap, "overlap_cutoff": overlap_cutoff}
+    if H is None and (unused := [*resources, *(k for k, x in given.items() if x is not None)]):
+        raise InputError(f"{unused[0]}= has no use for a chain that is given no H")
+    if is_traced(H, overlap):
         raise InputError("a chain is loaded outside jit, vmap and grad: H must not be traced")
     saved = read_chain_file(path, vectors=H is not None)
     diagonal, coupling = saved["diagonal"], saved["coupling"]
@@ -59,13 +69,12 @@ def load_chain(path: PathLike, H: Any = None, **resources: Unpack[Resources]) ->
             "gives no states and cannot grow"
         )
     resources.setdefault("precision", precision_of(diagonal.dtype))
-    H, basis = native_with_basis(H)
+    H, basis = native_with_basis(H, overlap=overlap)
+    H, _, _, overlap = reduced(H, None, overlap, overlap_cutoff, resources)
     problem = Problem.of(H, None, float(saved["tol"]), None, resources, optional=True, lasting=True)
-    problem = dataclasses.replace(problem, basis=basis)
-    if problem.size != size:
-        raise InputError(
-            f"{path}: this chain was made from another H, of {size:,} rows and not {problem.size:,}"
-        )
+    problem = dataclasses.replace(problem, basis=basis, overlap=overlap)
+    if other := other_rows(problem, saved):
+        raise InputError(f"{path}: this chain was made {other}")
     problem = problem.with_space(space := ModelSpace.unchecked(saved["model_space"], size))
     with jax.core.eval_context():
         run = LanczosRun(problem, space)

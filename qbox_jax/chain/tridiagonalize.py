@@ -14,6 +14,8 @@ from ..base.errors import ConvergenceWarning, InputError
 from ..base.sizes import DENSE_ROWS, HOST_ROWS
 from ..foreign import native_with_basis
 from ..operators.convert import as_operator
+from ..operators.model_space import ModelSpace
+from ..operators.overlap import reduced, with_fixed_model_space
 from ..operators.problem import Problem
 from ..operators.resources import Resources
 from ..operators.shards import gathered, is_remote
@@ -35,6 +37,8 @@ def tridiagonalize(
     *,
     energies: Any = None,
     tol: float = 1e-10,
+    overlap: Any = None,
+    overlap_cutoff: float | None = None,
     **resources: Unpack[Resources],
 ) -> BlockChain:
     """Bring H to block-tridiagonal form, starting from the model space (Section III A).
@@ -46,6 +50,7 @@ def tridiagonalize(
             it is exhausted.
         energies: stop once Q is accurate at all of these, by the measure of `qbox_error`.
         tol: that accuracy, relative to the width of the spectrum.
+        overlap, overlap_cutoff: as in `solve`.
         **resources: ``memory``, ``precision``, ``mesh``, ``checkpoint``, ``progress``.
 
     Returns:
@@ -56,11 +61,13 @@ def tridiagonalize(
         >>> chain.diagonal.shape, chain.coupling.shape
         ((11, 2, 2), (10, 2, 2))
     """
-    H, rows = native_with_basis(H, model_space=model_space)
-    problem = Problem.of(H, model_space, tol, depth, resources, lasting=True)
+    H, rows = native_with_basis(H, model_space=model_space, overlap=overlap)
+    H, model_space, _, overlap = reduced(H, model_space, overlap, overlap_cutoff, resources)
+    problem = Problem.of(H, model_space, tol, depth, resources, lasting=True, overlap=overlap)
     assert problem.space is not None
     depth = None if problem.depth is None else min(problem.depth, problem.size - 1)
-    differentiated, basis = is_traced(H), None
+    turns = overlap is not None and is_traced(model_space)  # P moves with S
+    differentiated, basis = is_traced(H) or turns, None
     if problem.traced:
         if depth is None and problem.size > DENSE_ROWS:
             raise InputError(
@@ -80,7 +87,11 @@ def tridiagonalize(
             basis = krylov_basis(run, chain) if differentiated else None
     if differentiated:
         assert basis is not None
-        chain = carrying(chain, as_operator(H), basis)
+        operator = as_operator(H, host=not turns)
+        if turns:
+            vectors = ModelSpace(model_space, problem.size).vectors(problem.dtype)
+            return carrying(chain, with_fixed_model_space(operator, vectors), basis)
+        chain = carrying(chain, operator, basis)
     message = "a chain has no derivative with respect to the vectors of its model space"
     return forbid_derivative(message, model_space, chain)
 

@@ -72,13 +72,14 @@ def chain(
     check_destination(output, (".npz",), paths)
     check_checkpoint(resources, paths, [output])
     H = read_hamiltonian(source, resources)
+    keywords = inputs.read_overlap(source) | resources
     with working("Tridiagonalising"), warnings.catch_warnings(record=True) as caught:
         if extend is None:
             space = options.read_model_space(model_space, H)
-            result = qj.tridiagonalize(H, space, depth, energies=energies, tol=tol, **resources)
+            result = qj.tridiagonalize(H, space, depth, energies=energies, tol=tol, **keywords)
         else:
             assert depth is not None
-            result = _extended(qj.load_chain(extend, H, **resources), depth, extend)
+            result = _extended(qj.load_chain(extend, H, **keywords), depth, extend)
     for warning in caught:
         warnings.warn(warning.message, stacklevel=1)
     with working("Writing"):

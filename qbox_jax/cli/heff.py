@@ -81,6 +81,7 @@ def heff(
             tol=tol,
             depth=depth,
             solver=solver or "auto",
+            **inputs.read_overlap(source),
             **resources,
         )
     if output is not None:

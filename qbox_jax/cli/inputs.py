@@ -12,8 +12,10 @@ import qbox_jax as qj
 
 from ..base.errors import InputError
 from . import nuclei
-from .options import matrix_file, read_model_space
+from .options import matrix_file, positive, read_model_space
 from .output import note, suffix
+
+_OVERLAP = "overlap", "overlap_key", "overlap_cutoff"
 
 
 class Source(NamedTuple):
@@ -26,10 +28,13 @@ class Source(NamedTuple):
     sz: float | None
     nucleus: str | None
     request: nuclei.Request
+    overlap: str | None
+    overlap_key: str | None
+    overlap_cutoff: float | None
 
     @property
     def paths(self) -> list[str | None]:
-        return [self.file, self.request.sp]
+        return [self.file, self.request.sp, self.overlap]
 
 
 def _fraction(_: click.Context, __: click.Parameter, text: str | None) -> float | None:
@@ -57,6 +62,21 @@ def source(command: Callable[..., None]) -> Callable[..., None]:
         help="For a FCIDUMP, the total S_z, as 1 or 3/2.  [default: half its MS2; with "
         "--electrons, the least]",
     )
+    @click.option(
+        "--overlap", metavar="FILE", help="The overlap matrix S, if the basis is not orthonormal."
+    )
+    @click.option(
+        "--overlap-key",
+        metavar="NAME",
+        help="The array S, if its file holds several. Without --overlap, it is in the file of H.",
+    )
+    @click.option(
+        "--overlap-cutoff",
+        type=float,
+        metavar="X",
+        callback=positive,
+        help="Cut the directions in which S, scaled to a unit diagonal, has an eigenvalue under X.",
+    )
     @nuclei.nucleus
     @nuclei.request
     @functools.wraps(command)
@@ -68,18 +88,32 @@ def source(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def read_hamiltonian(source: Source, resources: Mapping[str, Any]) -> Any:
-    file, triangle, key, electrons, sz, nucleus, request = source
+    file, triangle, key, electrons, sz, nucleus, request = source[:7]
     if nucleus is None:
         if suffix(file) in (".snt", ".int") or nuclei.is_built_in(file):
             raise InputError(f"{file} is an interaction, so --nucleus is needed")
         refuse_options(request._fields, "without --nucleus")
         return qj.load(file, triangle=triangle, key=key, particles=electrons, sz=sz)
-    refuse_options(("triangle", "key", "electrons", "sz"), "with --nucleus")
+    refuse_options(("triangle", "key", "electrons", "sz", *_OVERLAP), "with --nucleus")
     interaction = nuclei.read_interaction(file, request)
     nuclei.announce(interaction, nucleus, request.basis, 1, resources)
     if interaction.zero_body:
         note(f"the zero-body term, {interaction.zero_body:.6f} MeV, is not included")
     return qj.nuclear.hamiltonian(interaction, nucleus, **request.basis)
+
+
+def read_overlap(source: Source) -> dict[str, Any]:
+    """The library's keywords for the overlap, if there is one."""
+    from ..io.matrices import load
+
+    if source.overlap is None and source.overlap_key is None:
+        refuse_options(("overlap_cutoff",), "without --overlap")
+        return {}
+    try:
+        S = load(source.overlap or source.file, triangle=source.triangle, key=source.overlap_key)
+    except InputError as error:
+        raise type(error)(f"--overlap: {error}".replace("--key", "--overlap-key")) from None
+    return {"overlap": S, "overlap_cutoff": source.overlap_cutoff}
 
 
 def read_problem(
@@ -110,7 +144,7 @@ def read_problem(
         ("model_space",), f"with {file}, a saved chain, which has its model space already"
     )
     unused = "triangle", "key", "memory", "precision", "checkpoint", *nuclei.Request._fields
-    refuse_options((*unused, "electrons", "sz"), f"with {file}, a saved chain")
+    refuse_options((*unused, "electrons", "sz", *_OVERLAP), f"with {file}, a saved chain")
     chain = qj.load_chain(file)
     if depth is not None and depth > chain.depth and not chain.exhausted:
         note(f"{file} ends at depth {chain.depth}; `qbox-jax chain --extend` deepens it")

@@ -120,7 +120,7 @@ def scan(
         if cut_by_default := depth is None and H.shape[0] > DEFAULT_STATES:
             depth = max(DEFAULT_STATES // dimension, 1)
         with working("Tridiagonalising"):
-            chain = qj.tridiagonalize(H, space, depth, **resources)
+            chain = qj.tridiagonalize(H, space, depth, **inputs.read_overlap(source), **resources)
     with working("Scanning"):
         energies = np.linspace(*(window or _span(BandedChain(chain).values)), points)
         evaluate = functools.partial(qj.scan, chain, f0=f0, delta=delta, method=method)

@@ -69,6 +69,7 @@ def solve(
             tol=tol,
             depth=depth,
             solver=solver or "auto",
+            **inputs.read_overlap(source),
             **resources,
         )
     if states is not None:

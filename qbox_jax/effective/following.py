@@ -66,4 +66,5 @@ def judge_step(found: States) -> tuple[Any, tuple[str, ...]]:
 def trail_of(found: States) -> tuple[Array, ...]:
     """The states of the points before this one, if the next can make its start from them."""
     useful = found.solver == "davidson" and not found.traced and not is_traced(found.request)
+    useful &= found.overlap is None  # the orthonormal basis changes with S
     return tuple(map(np.asarray, found.request.earlier[: TRAIL_POINTS - 1])) if useful else ()

@@ -34,6 +34,8 @@ def effective_hamiltonian(
     solver: str = "auto",
     diagonal: Any = None,
     start: Any = None,
+    overlap: Any = None,
+    overlap_cutoff: float | None = None,
     **resources: Unpack[Resources],
 ) -> EffectiveHamiltonian:
     """The exact effective Hamiltonian of d states of H, differentiable with respect to H.
@@ -53,6 +55,7 @@ def effective_hamiltonian(
         tol: the residual to reach, relative to the width of the spectrum.
         depth: the greatest depth to try.
         solver, diagonal, start: as in `solve`.
+        overlap, overlap_cutoff: as in `solve`.
         **resources: ``memory``, ``precision``, ``mesh``, ``checkpoint``, ``progress``.
 
     Returns:
@@ -64,7 +67,9 @@ def effective_hamiltonian(
         [[ 1.3142 -1.2644]
          [-1.2644  2.0507]]
     """
-    H, basis = native_with_basis(H, model_space=model_space, start=start, states=states)
+    H, basis = native_with_basis(
+        H, model_space=model_space, start=start, states=states, overlap=overlap
+    )
     found = find_states(
         H,
         model_space,
@@ -76,6 +81,8 @@ def effective_hamiltonian(
         solver=solver,
         diagonal=diagonal,
         start=start,
+        overlap=overlap,
+        overlap_cutoff=overlap_cutoff,
     )
     certificate, pairs = found.certificate, found.certificate.pairs
     if not len(pairs.energies):
@@ -100,13 +107,13 @@ def effective_hamiltonian(
         smallest,
         certificate.succeeded & independent & followed,
     )
-    subspace = found.subspace if found.full_space else None
+    subspace = found.in_given_basis(found.subspace)
     return EffectiveHamiltonian(
         *shown,
         subspace,
         found.amplitudes,
         rotation,
-        found.space,
+        found.given_space(),
         hermitian,
         notes + doubts,
         found.solver,

@@ -65,27 +65,27 @@ def wrapped(checked: Any, *, host: bool, single: bool, mesh: Mesh | None) -> Ope
     return MatrixOperator(_matmul, size, jnp.array(matrix), checked.dtype)
 
 
-def check_hamiltonian(matrix: Any, hermitian: bool = True) -> Any:
+def check_hamiltonian(matrix: Any, hermitian: bool = True, name: str = "H") -> Any:
     """A NumPy or CSR matrix if the elements are at hand, and otherwise an Operator."""
     if is_remote(matrix):
-        return Operator(_matmul, _side(matrix.shape), matrix, floating(matrix.dtype))
+        return Operator(_matmul, _side(matrix.shape, name), matrix, floating(matrix.dtype))
     if isinstance(matrix, Operator):
         return matrix._checked(hermitian)
     if hasattr(matrix, "shape") and hasattr(matrix, "matvec"):
         from .linear import linear_operator  # SciPy's solvers are slow to load
 
-        return linear_operator(matrix, _side(matrix.shape))
+        return linear_operator(matrix, _side(matrix.shape, name))
     if "jax.JAXSparse" in classes_of(matrix):
         from . import jax_sparse
 
-        _side(matrix.shape)
+        _side(matrix.shape, name)
         if is_traced(matrix):
             return jax_sparse.traced_operator(matrix)
         matrix = jax_sparse.to_scipy(matrix)
     is_sparse = scipy.sparse.issparse(matrix)
     if not is_sparse:
-        matrix = dense(matrix, "H" if hermitian else "the operator", _advice(matrix))
-    size, dtype = _side(matrix.shape), floating(matrix.dtype)
+        matrix = dense(matrix, name if hermitian else "the operator", _advice(matrix))
+    size, dtype = _side(matrix.shape, name), floating(matrix.dtype)
     if is_traced(matrix):
         return MatrixOperator(_matmul, size, hermitian_part(matrix) if hermitian else matrix, dtype)
     rounding = epsilon(matrix.dtype if matrix.dtype.kind in "fc" else dtype)
@@ -93,8 +93,8 @@ def check_hamiltonian(matrix: Any, hermitian: bool = True) -> Any:
     if is_sparse:
         if hermitian and finite_and_hermitian(matrix):
             return matrix
-        _require_finite(matrix)
-    return _symmetrised(matrix, rounding) if hermitian else matrix
+        _require_finite(matrix, name)
+    return _symmetrised(matrix, rounding, name) if hermitian else matrix
 
 
 def detached(checked: Any) -> Any:
@@ -150,26 +150,26 @@ def on_host(matrix: Any) -> HostOperator:
     return HostOperator(HostProduct(matrix), size, None, dtype)
 
 
-def _side(shape: tuple[int, ...]) -> int:
+def _side(shape: tuple[int, ...], name: str) -> int:
     if len(shape) != 2 or shape[0] != shape[1]:
-        raise InputError(f"H must be a square matrix, but has shape {tuple(shape)}")
+        raise InputError(f"{name} must be a square matrix, but has shape {tuple(shape)}")
     if shape[0] == 0:
-        raise InputError("H is empty: it has shape (0, 0)")
+        raise InputError(f"{name} is empty: it has shape (0, 0)")
     return int(shape[0])
 
 
-def _require_finite(rows: scipy.sparse.csr_array) -> None:
+def _require_finite(rows: scipy.sparse.csr_array, name: str) -> None:
     finite = np.isfinite(rows.data)
     if not finite.all():
         first = np.argmin(finite)
         row = np.searchsorted(rows.indptr, first, side="right") - 1
         raise InputError(
-            f"H must be finite, but has {not_finite(rows.data[first])} at index "
+            f"{name} must be finite, but has {not_finite(rows.data[first])} at index "
             f"{row}, {rows.indices[first]}"
         )
 
 
-def _symmetrised(matrix: Any, rounding: float) -> Any:
+def _symmetrised(matrix: Any, rounding: float, name: str) -> Any:
     """Accept what is Hermitian to the rounding of its own type, and mend a little more."""
     if surely_hermitian(matrix):
         return matrix
@@ -181,10 +181,13 @@ def _symmetrised(matrix: Any, rounding: float) -> Any:
     if relative > max(1e-10, 100 * rounding):
         row, column = np.unravel_index(abs(defect).argmax(), matrix.shape)
         raise InputError(
-            f"H is not Hermitian: H[{row}, {column}] = {matrix[row, column]:.12g} but "
-            f"H[{column}, {row}] = {matrix[column, row]:.12g}. If that is only rounding, "
-            "pass (H + H.conj().T) / 2"
+            f"{name} is not Hermitian: {name}[{row}, {column}] = {matrix[row, column]:.12g} but "
+            f"{name}[{column}, {row}] = {matrix[column, row]:.12g}. If that is only rounding, "
+            f"pass ({name} + {name}.conj().T) / 2"
         )
     if relative > 1000 * rounding:
-        warn(f"H was symmetrised: it was Hermitian only to {relative:.1e} (relative)", InputWarning)
+        warn(
+            f"{name} was symmetrised: it was Hermitian only to {relative:.1e} (relative)",
+            InputWarning,
+        )
     return matrix - defect / 2

@@ -1,4 +1,7 @@
-"""Factorising H - shift on the host, by SuperLU or LAPACK: to solve, and to count levels."""
+"""Factorising H - shift on the host, by SuperLU or LAPACK: to solve, and to count levels.
+
+A ``matrix`` may be a `Pencil`, of which H - shift S is factorised.
+"""
 
 import re
 import warnings
@@ -13,6 +16,7 @@ from ..base.errors import InputError, MemoryLimitError
 from ..base.sizes import CHEAP_FACTOR_ENTRIES, LARGEST_DENSE_ROWS, STORED_MODEL_ROWS, THIN_FACTORS
 from .problem import Problem
 from .resources import within_memory
+from .roots import Pencil, Root
 
 _MOST_SHIFTS = 12
 _SYMMETRIC: dict[str, Any] = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
@@ -29,7 +33,8 @@ class Stored(NamedTuple):
     @property
     def thin(self) -> bool:
         """Whether its factors are hardly larger than it is, as for a narrow band."""
-        return scipy.sparse.issparse(self.matrix) and self.entries <= THIN_FACTORS * self.matrix.nnz
+        matrix = elements(self.matrix)
+        return scipy.sparse.issparse(matrix) and self.entries <= THIN_FACTORS * matrix.nnz
 
     def levels_between(self, low: float, high: float) -> int | None:
         """None if rounding in a factorisation may have changed the count, or memory ran out."""
@@ -54,6 +59,8 @@ def stored(problem: Problem, most_entries: float | None) -> Stored | None:
     if problem.memo.get("too large to factorise"):
         return None
     if "stored" not in problem.memo:
+        if pencil := matrix is not None and problem.overlap and problem.overlap.pencil:
+            matrix = elements(pencil)
         if hasattr(matrix, "to_sparse") and most_entries is not None:
             wanted = most_entries == np.inf or size <= STORED_MODEL_ROWS
             with within_memory(f"storing H with n = {size:,}"):
@@ -62,10 +69,11 @@ def stored(problem: Problem, most_entries: float | None) -> Stored | None:
             return None
         if most_entries is None and matrix.size > max(CHEAP_FACTOR_ENTRIES, 8 * size):
             return None  # even the estimate would take a while
-        rows = None if problem.space is None else _component(matrix, problem.space.support())
+        space = None if pencil else problem.space
+        rows = None if space is None else _component(matrix, space.support())
         rows = None if rows is None or len(rows) == size else rows
         matrix = matrix if rows is None else matrix[rows][:, rows]
-        problem.memo["stored"] = Stored(matrix, rows, *_factor_entries(matrix))
+        problem.memo["stored"] = Stored(pencil or matrix, rows, *_factor_entries(matrix))
     found: Stored = problem.memo["stored"]
     if found.entries > (most_entries or CHEAP_FACTOR_ENTRIES) and not found.thin:
         return None
@@ -76,6 +84,14 @@ def stored(problem: Problem, most_entries: float | None) -> Stored | None:
             raise
         return None
     return found
+
+
+def elements(matrix: Any) -> Any:
+    """A matrix with the pattern, and about the sizes, of the elements that are factorised."""
+    if not isinstance(matrix, Pencil):
+        return matrix
+    sizes = abs(matrix.H)
+    return sizes + epsilon(float) * (sizes.max() or 1) * abs(matrix.S)
 
 
 def _component(matrix: Any, support: np.ndarray) -> np.ndarray:
@@ -92,7 +108,7 @@ def _levels_below(matrix: Any, energy: float, entries: float) -> int | None:
     """
     dtype = np.result_type(matrix.dtype, float)
     shifted, size = _shifted(matrix, energy, dtype), matrix.shape[0]
-    small = size <= LARGEST_DENSE_ROWS or not scipy.sparse.issparse(matrix)
+    small = size <= LARGEST_DENSE_ROWS or not scipy.sparse.issparse(shifted)
     # SuperLU does not pivot here, which can cost all digits where the diagonal is near E.
     methods = [_sparse_pivots] * bool(not small or 8 * entries < size**2) + [_dense_pivots] * small
     for negative, inverse in filter(None, (method(shifted) for method in methods)):
@@ -118,12 +134,16 @@ def _superlu(shifted: Any, **options: Any) -> Any:
             return None
 
 
+def symmetric_factors(matrix: Any) -> Any:
+    """SuperLU's L U = L D L^H, with all pivots on the diagonal. None if one is zero."""
+    lu = _superlu(matrix, diag_pivot_thresh=0, **_SYMMETRIC)
+    return lu if lu is not None and (lu.perm_r == lu.perm_c).all() else None
+
+
 def _sparse_pivots(shifted: Any) -> tuple[int, Callable[[np.ndarray], np.ndarray]] | None:
     """How many are negative, and the solver. None if one is zero."""
-    if (lu := _superlu(shifted, diag_pivot_thresh=0, **_SYMMETRIC)) is None:
-        return None
-    symmetric = (lu.perm_r == lu.perm_c).all()
-    return (int((lu.U.diagonal().real < 0).sum()), lu.solve) if symmetric else None
+    lu = symmetric_factors(shifted)
+    return None if lu is None else (int((lu.U.diagonal().real < 0).sum()), lu.solve)
 
 
 def _dense_pivots(shifted: Any) -> tuple[int, Callable[[np.ndarray], np.ndarray]] | None:
@@ -144,12 +164,13 @@ class Factorisation(NamedTuple):
     shift: float
     shifted: Any
     inverse: Callable[[np.ndarray], np.ndarray]
+    root: Root | None = None  # of the S of a pencil
 
     @classmethod
     def of(cls, matrix: Any, shift: float, dtype: np.dtype) -> "Factorisation | None":
         """None if the shift is a level to the last bit."""
         shifted = _shifted(matrix, shift, dtype)
-        if not scipy.sparse.issparse(matrix):
+        if not scipy.sparse.issparse(shifted):
             with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
                 factors = scipy.linalg.lu_factor(shifted)
             found = cls(shift, shifted, lambda block: scipy.linalg.lu_solve(factors, block))
@@ -158,7 +179,7 @@ class Factorisation(NamedTuple):
         for options in ({**_SYMMETRIC, "diag_pivot_thresh": 1e-6}, {}):
             if (lu := _superlu(shifted, **options)) is None:
                 return None
-            found = cls(shift, shifted, lu.solve)
+            found = cls(shift, shifted, lu.solve, getattr(matrix, "root", None))
             if found._backward_error() < epsilon(dtype) ** 0.7:
                 break
         return found if np.isfinite(found._backward_error()) else None
@@ -167,8 +188,9 @@ class Factorisation(NamedTuple):
     def definite(cls, matrix: Any, shift: float, dtype: np.dtype) -> "Factorisation | None":
         """None unless every pivot is positive, which proves that no level lies below the shift."""
         shifted = _shifted(matrix, shift, dtype)
-        pivots = (_sparse_pivots if scipy.sparse.issparse(matrix) else _dense_pivots)(shifted)
-        return cls(shift, shifted, pivots[1]) if pivots and not pivots[0] else None
+        pivots = (_sparse_pivots if scipy.sparse.issparse(shifted) else _dense_pivots)(shifted)
+        root = getattr(matrix, "root", None)
+        return cls(shift, shifted, pivots[1], root) if pivots and not pivots[0] else None
 
     def nearest(self, steps: int) -> np.ndarray:
         """Estimates of the distances of the nearest levels from the shift, each too large."""
@@ -176,20 +198,29 @@ class Factorisation(NamedTuple):
         basis = np.zeros((min(steps, size), size), dtype)
         image, vector = basis.copy(), np.random.default_rng(0).normal(size=size).astype(dtype)
         for step in range(len(basis)):
-            vector = self.inverse(vector) if step == 0 else image[step - 1]
+            vector = self.solve(vector[:, None])[:, 0] if step == 0 else image[step - 1]
             for _ in range(2):
                 before = np.linalg.norm(vector)
                 vector = vector - basis.T @ (basis @ vector.conj()).conj()
             if not np.linalg.norm(vector) > before / 2:
                 break
             basis[step] = vector / np.linalg.norm(vector)
-            image[step] = self.inverse(basis[step])
+            image[step] = self.solve(basis[step, :, None])[:, 0]
         with np.errstate(divide="ignore"):
             return np.sort(1 / abs(np.linalg.eigvalsh(basis.conj() @ image.T)))
 
     def solve(self, block: np.ndarray, refined: bool = False) -> np.ndarray:
+        """For a pencil, (F^-1 H F^-H - shift)^-1 is F^H (H - shift S)^-1 F."""
+        block = self._by_root(block, adjoint=False)
         solution = self.inverse(block)
-        return solution + self.inverse(block - self.shifted @ solution) if refined else solution
+        if refined:
+            solution = solution + self.inverse(block - self.shifted @ solution)
+        return self._by_root(solution, adjoint=True)
+
+    def _by_root(self, block: np.ndarray, adjoint: bool) -> np.ndarray:
+        if self.root is None:
+            return block
+        return np.asarray(self.root.apply(block, False, adjoint), block.dtype)
 
     def _backward_error(self) -> float:
         source = (
@@ -202,6 +233,8 @@ class Factorisation(NamedTuple):
 
 
 def _shifted(matrix: Any, shift: float, dtype: np.dtype) -> Any:
+    if isinstance(matrix, Pencil):
+        return (matrix.H - shift * matrix.S).astype(dtype).tocsc()
     if not scipy.sparse.issparse(matrix):
         return (matrix - shift * np.eye(len(matrix))).astype(dtype)
     return (matrix - shift * scipy.sparse.eye_array(matrix.shape[0])).astype(dtype).tocsc()
@@ -236,6 +269,10 @@ def below_spectrum(matrix: Any, bound: float, step: float, dtype: np.dtype) -> F
 
 
 def gershgorin_bounds(matrix: Any) -> tuple[float, float]:
+    if isinstance(matrix, Pencil):
+        centre = float(matrix.H.diagonal().real.mean())
+        ends = np.divide.outer(gershgorin_bounds(matrix.H - centre * matrix.S), matrix.bounds)
+        return centre + float(ends.min()), centre + float(ends.max())
     diagonal = matrix.diagonal().real
     if scipy.sparse.issparse(matrix):
         others = matrix - scipy.sparse.diags_array(matrix.diagonal())

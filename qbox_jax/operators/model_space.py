@@ -26,18 +26,7 @@ class ModelSpace:
     """
 
     def __init__(self, given: Any, size: int) -> None:
-        if given is None:
-            raise InputError("a model space is needed: give indices, a mask or (n, d) vectors")
-        if isinstance(given, set | frozenset):
-            raise InputError("the model space is a set, which has no order: give a list")
-        listed = isinstance(given, list | tuple) and len(given) == size
-        if listed and all(isinstance(x, Array) and x.shape == (size,) for x in given):
-            given = numeric(given, "the model space")  # a square matrix, written out by rows
-        array = as_vectors(given, size, "the model space", _ADVICE)
-        if array.size == 0:
-            raise InputError("the model space is empty: it needs at least one state")
-        if array.ndim > 2:
-            raise InputError(f"the model space has shape {array.shape}; vectors have shape (n, d)")
+        array = _as_array(given, size)
         self.size = size
         self.data = _vectors(array, size) if array.ndim == 2 else _indices(array.ravel(), size)
 
@@ -47,6 +36,15 @@ class ModelSpace:
         space = object.__new__(cls)
         space.size, space.data = size, data
         return space
+
+    @classmethod
+    def columns(cls, given: Any, size: int) -> Array:
+        """The checked vectors (n, d) as they were given, and not made orthonormal."""
+        array = _as_array(given, size)
+        if array.ndim < 2:
+            return cls(array, size).vectors(floating(float))
+        _require_columns(array, size)
+        return array.astype(floating(array.dtype))
 
     @property
     def dimension(self) -> int:
@@ -124,6 +122,22 @@ def rows_of_states(given: Any, H: Any) -> Any:
     return space.index(given) if are_states else given
 
 
+def _as_array(given: Any, size: int) -> Array:
+    if given is None:
+        raise InputError("a model space is needed: give indices, a mask or (n, d) vectors")
+    if isinstance(given, set | frozenset):
+        raise InputError("the model space is a set, which has no order: give a list")
+    listed = isinstance(given, list | tuple) and len(given) == size
+    if listed and all(isinstance(x, Array) and x.shape == (size,) for x in given):
+        given = numeric(given, "the model space")  # a square matrix, written out by rows
+    array = as_vectors(given, size, "the model space", _ADVICE)
+    if array.size == 0:
+        raise InputError("the model space is empty: it needs at least one state")
+    if array.ndim > 2:
+        raise InputError(f"the model space has shape {array.shape}; vectors have shape (n, d)")
+    return array
+
+
 def _indices(array: Array, size: int) -> Array:
     if array.dtype.kind in "fc":
         raise InputError(
@@ -155,8 +169,7 @@ def _indices(array: Array, size: int) -> Array:
     return array
 
 
-def _vectors(array: Array, size: int) -> Array:
-    """Orthonormalise symmetrically, which moves the vectors least."""
+def _require_columns(array: Array, size: int) -> None:
     rows, count = array.shape
     if rows != size:
         raise InputError(
@@ -164,6 +177,12 @@ def _vectors(array: Array, size: int) -> Array:
         )
     if count > size:
         raise InputError(f"{count} model-space vectors of length {size} are linearly dependent")
+
+
+def _vectors(array: Array, size: int) -> Array:
+    """Orthonormalise symmetrically, which moves the vectors least."""
+    _require_columns(array, size)
+    count = array.shape[1]
     array = array.astype(floating(array.dtype), copy=False)
     if is_traced(array):
         triangle = jnp.linalg.qr(jax.lax.stop_gradient(array), mode="r")

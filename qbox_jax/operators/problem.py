@@ -20,6 +20,7 @@ from .objects import as_vectors
 from .operator import HostOperator, Operator
 from .probe import Scales, of_sparse, probe
 from .resources import DeviceBytes, Resources, is_single, memory_limit
+from .roots import Overlap
 from .shards import checked_mesh, gathered
 
 
@@ -34,6 +35,7 @@ class Problem:
         source: H as it was checked: a NumPy or SciPy matrix, or an Operator. None if traced.
         given_diagonal, start: what the caller knows of the diagonal of H, and of the states.
         basis: that of H, which a chain hands on to the results that are made from it.
+        overlap: the way back to the user's basis, if that is not orthonormal. None if traced.
     """
 
     operator: Operator
@@ -47,6 +49,7 @@ class Problem:
     given_diagonal: Array | None = None
     start: Array | None = None
     basis: RowBasis | None = dataclasses.field(default=None, metadata={"static": True})
+    overlap: Overlap | None = None
 
     @classmethod
     def of(
@@ -60,6 +63,7 @@ class Problem:
         optional: bool = False,
         depends_on: Any = None,
         lasting: bool = False,
+        overlap: Overlap | None = None,
     ) -> "Problem":
         """Check the input. ``depends_on`` is anything else that the result depends on.
 
@@ -83,6 +87,8 @@ class Problem:
         dtype = floating(operator.dtype, single)
         known = (None, source.diagonal()) if traced else (source, None)
         problem = cls(operator, None, dtype, tol, depth, traced, keywords, *known)
+        if overlap is not None and not traced:
+            problem = dataclasses.replace(problem, overlap=frozen(overlap))
         if model_space is None and optional:
             return problem
         return problem.with_space(ModelSpace(rows_of_states(model_space, H), operator.size))
@@ -101,16 +107,7 @@ class Problem:
                 raise InputError(f"diagonal must have shape ({self.size},), not {diagonal.shape}")
             changes["given_diagonal"] = diagonal
         if start is not None:
-            start = frozen(getattr(start, "states", start))
-            if start is None:
-                raise InputError("start has no states: it came from a chain without its vectors")
-            start = as_vectors(start, self.size, "start", "give an earlier result, vectors or kets")
-            start = start[:, None] if start.ndim == 1 else start
-            if start.ndim != 2 or len(start) != self.size:
-                raise InputError(
-                    f"start must be an earlier result, or states of shape ({self.size}, k), but "
-                    f"has shape {start.shape}"
-                )
+            start = checked_start(start, self.size)
             changes["start"] = (start if self.dtype.kind == "c" else start.real).astype(self.dtype)
         return dataclasses.replace(self, **changes)
 
@@ -184,3 +181,18 @@ class Problem:
     def require_host_memory(self, numbers: float, job: str) -> None:
         size = numbers * self.dtype.itemsize
         memory_limit(self.resource("memory"), size, job, DeviceBytes.of_host())
+
+
+def checked_start(start: Any, size: int) -> Array:
+    """The argument of that name, as constant columns (n, k)."""
+    start = frozen(getattr(start, "states", start))
+    if start is None:
+        raise InputError("start has no states: it came from a chain without its vectors")
+    start = as_vectors(start, size, "start", "give an earlier result, vectors or kets")
+    start = start[:, None] if start.ndim == 1 else start
+    if start.ndim != 2 or len(start) != size:
+        raise InputError(
+            f"start must be an earlier result, or states of shape ({size}, k), but "
+            f"has shape {start.shape}"
+        )
+    return start

@@ -13,8 +13,10 @@ from ..chain.run import LanczosRun
 from ..operators.convert import MatrixOperator, as_operator
 from ..operators.model_space import ModelSpace, RandomSpace
 from ..operators.operator import Operator
+from ..operators.overlap import reduced
 from ..operators.problem import Problem
 from ..operators.resources import Resources
+from ..operators.roots import Overlap
 from .certify import Certificate, Verdict
 from .continuation import guided
 from .derivatives import Complement, chain_eigensystem, chain_operator, invariant_subspace
@@ -34,6 +36,8 @@ class States(NamedTuple):
         operator, space: H and P with their derivatives. None for a chain that has no vectors.
         full_space: whether ``subspace`` is in the full space, and not in the basis of a chain.
         traced: whether values are unknown, so that nothing can warn.
+        overlap: the way back to the user's basis, if that is not orthonormal. All else here is in
+            the orthonormal one.
     """
 
     certificate: Certificate
@@ -49,6 +53,20 @@ class States(NamedTuple):
     size: int
     tol: float
     diagonal: Callable[[], Array | None] = lambda: None
+    overlap: Overlap | None = None
+
+    def in_given_basis(self, states: Array) -> Array | None:
+        """None for a chain that has no vectors."""
+        if not self.full_space:
+            return None
+        return states if self.overlap is None else self.overlap.states(states)
+
+    def given_space(self) -> ModelSpace | None:
+        """P in the user's basis."""
+        if self.overlap is None or self.space is None:
+            return self.space
+        vectors = self.overlap.states(self.space.vectors(self.subspace.dtype))
+        return ModelSpace.unchecked(vectors, len(vectors))
 
     def complement(self, operator: Operator) -> Complement:
         system = self.certificate.eigensystem
@@ -70,6 +88,8 @@ def find_states(
     solver: str = "auto",
     diagonal: Any = None,
     start: Any = None,
+    overlap: Any = None,
+    overlap_cutoff: Any = None,
 ) -> States:
     """``ask`` makes the request from the dimension of the model space."""
     one_of(solver, SOLVERS, "solver")
@@ -78,10 +98,16 @@ def find_states(
             raise InputError("a chain is used as it stands: solver, diagonal and start need H")
         if model_space is not None:
             raise InputError("a chain has its model space already: give none")
+        if overlap is not None or overlap_cutoff is not None:
+            raise InputError("a chain has its overlap already: give overlap= to tridiagonalize")
         chain = H if depth is None else H.truncate(whole_number(depth, "depth"))
         if (request := ask(chain.dimension)).earlier:
             raise InputError("a chain is used as it stands: to follow an earlier result, give H")
         return _of_chain(chain, request, positive(tol, "tol"))
+    H, model_space, start, overlap = reduced(
+        H, model_space, overlap, overlap_cutoff, resources, start, depends_on
+    )
+    diagonal = diagonal if overlap is None else None  # it is not that of the reduced H
     problem = Problem.of(
         H,
         model_space,
@@ -90,8 +116,12 @@ def find_states(
         resources,
         optional=optional,
         depends_on=(depends_on, diagonal, start),
+        overlap=overlap,
     ).with_hints(diagonal, start)
     request = ask(problem.space.dimension if problem.space else 0)
+    if overlap is not None and request.earlier and len(request.earlier[0]) == len(overlap.lengths):
+        last = frozen(overlap).coordinates(request.earlier[0])  # S may have changed since
+        request = dataclasses.replace(request, earlier=(ModelSpace(last, problem.size).data,))
     smooth = as_operator(H) if is_traced(H) else problem.operator
     if problem.traced and is_traced(H) and problem.size <= _STORED_ROWS:
         # Each place that multiplies by H is compiled anew, and most quickly for a matrix.
@@ -113,6 +143,7 @@ def find_states(
         problem.size,
         problem.tol,
         lambda: problem.diagonal,
+        overlap,
     )
     # With no model space, the weights are those in the usual random start.
     random = RandomSpace(
@@ -165,6 +196,7 @@ def _of_chain(given: BlockChain, request: Request, tol: float) -> States:
         is_traced(certificate),
         chain.size,
         tol,
+        overlap=run.problem.overlap if run else None,
     )
     if not differentiated:
         return found

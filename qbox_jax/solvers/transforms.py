@@ -14,7 +14,14 @@ from ..base.arrays import Array, epsilon, kernel, magnitude
 from ..base.blocks import gram, lengths
 from ..chain import subspace
 from ..chain.recurrence import quadrature, spectral_bounds
-from ..operators.factorisation import Factorisation, Stored, below_spectrum, gershgorin_bounds, near
+from ..operators.factorisation import (
+    Factorisation,
+    Stored,
+    below_spectrum,
+    elements,
+    gershgorin_bounds,
+    near,
+)
 from ..operators.layout import Layout
 from ..operators.problem import Problem
 from .proposal import Origin, Proposal, Start, propose_states, working_tol
@@ -133,7 +140,7 @@ def _factorised(
     bounds = gershgorin_bounds(matrix)
     centre, radius = map(float, _centre(problem, request, bounds))
     # A fraction of the mean spacing that no lattice's levels are likely to share.
-    typical = float(np.median(abs(matrix).sum(axis=1))) or bounds[1] - bounds[0] or 1.0
+    typical = float(np.median(abs(elements(matrix)).sum(axis=1))) or bounds[1] - bounds[0] or 1.0
     step = 0.0477 * min(radius or np.inf, typical / matrix.shape[0])
     if centre <= bounds[0]:
         factors = below_spectrum(matrix, centre, step, problem.dtype)

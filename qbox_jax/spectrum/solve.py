@@ -66,6 +66,8 @@ def solve(
     solver: str = "auto",
     diagonal: Any = None,
     start: Any = None,
+    overlap: Any = None,
+    overlap_cutoff: float | None = None,
     **resources: Unpack[Resources],
 ) -> Spectrum:
     """The levels coupled to the model space, with their states.
@@ -82,6 +84,10 @@ def solve(
             ``"shift_invert"`` or ``"dense"``.
         diagonal: that of an H which cannot tell it, shape (n,). It preconditions Davidson.
         start: an earlier result, or states (n, k), to start from in a sweep.
+        overlap: the overlap matrix S of a basis that is not orthonormal, dense or sparse. The
+            levels are then those of H x = E S x, and the states are orthonormal under S.
+        overlap_cutoff: cut the directions in which S, scaled to a unit diagonal, has an eigenvalue
+            under this. Without it, one under 1e-8 is an error.
         **resources: ``memory``, ``precision``, ``mesh``, ``checkpoint``, ``progress``.
 
     Returns:
@@ -94,7 +100,7 @@ def solve(
         [0.3656 2.9994 5.5779]
     """
     request = Request.of_levels(lowest, window)
-    H, basis = native_with_basis(H, model_space=model_space, start=start)
+    H, basis = native_with_basis(H, model_space=model_space, start=start, overlap=overlap)
     found = find_states(
         H,
         model_space,
@@ -106,6 +112,8 @@ def solve(
         solver=solver,
         diagonal=diagonal,
         start=start,
+        overlap=overlap,
+        overlap_cutoff=overlap_cutoff,
     )
     pairs, states, amplitudes = found.certificate.pairs, found.subspace, found.amplitudes
     energies = pairs.energies
@@ -118,7 +126,7 @@ def solve(
         (amplitudes * amplitudes.conj()).real.sum(axis=0),
         pairs.residuals,
         pairs.converged,
-        states if found.full_space else None,
+        found.in_given_basis(states),
         () if found.traced else _notes(found, own_space),
         found.solver,
         found.certificate.products,
