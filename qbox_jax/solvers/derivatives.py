@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.lax import custom_linear_solve
 
-from ..base.arrays import magnitude, (
+from ..base.arrays import (
     Array,
     adjoint,
     epsilon,
