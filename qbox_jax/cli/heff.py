@@ -35,6 +35,11 @@ _ENERGY = re.compile(r"\s*[-+]?([0-9]+\.[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*")
     help="The states that best span the model space (the default), the lowest, or level numbers.",
 )
 @click.option("--near", type=float, metavar="ENERGY", help="The states nearest to this energy.")
+@click.option(
+    "--blocks",
+    metavar="0,1/2,3|a,a,b,b",
+    help="Decouple these too: positions in the model space, or a label for each of its states.",
+)
 @click.option("--non-hermitian", is_flag=True, help="The paper's form, not the Hermitian one.")
 @options.solver
 @options.tol
@@ -48,6 +53,7 @@ def heff(
     model_space: str | None,
     states: str | None,
     near: float | None,
+    blocks: str | None,
     non_hermitian: bool,
     solver: str | None,
     tol: float,
@@ -68,7 +74,7 @@ def heff(
       qbox-jax heff H.npy --model-space 0-3 --near -2.5 -o heff.npy
       qbox-jax heff sdi-pf --nucleus 44Ca --model-space 0f7/2=4
     """
-    choice = _read_states(states, near)
+    choice, parts = _read_states(states, near), options.read_blocks(blocks)
     check_destination(output, (".npy", ".mtx", ".json"), [*source.paths, model_space])
     check_checkpoint(resources, [*source.paths, model_space], [output])
     H, space = read_problem(source, model_space, depth, resources)
@@ -78,6 +84,7 @@ def heff(
             space,
             states=choice,
             hermitian=not non_hermitian,
+            blocks=parts,
             tol=tol,
             depth=depth,
             solver=solver or "auto",

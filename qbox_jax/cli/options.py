@@ -14,6 +14,7 @@ from ..base.errors import InputError
 from .output import note
 
 _INDEX = re.compile(r"\s*(-?[0-9]{1,18})\s*(?:-\s*([0-9]{1,18})\s*)?")
+_MOST_POSITIONS = 10**6
 _DEVICE = re.compile(r"(cpu|gpu|tpu)(?::([0-9]{1,9}))?")
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
@@ -168,6 +169,20 @@ def read_model_space(text: str | None, H: Any) -> Any:
         f"--model-space {text}: there is no such file, and {wrong!r} is not an index or a range "
         "(as in 0-3,7)"
     )
+
+
+def read_blocks(text: str | None) -> list[list[int]] | list[str] | None:
+    """The positions, as in 0-2/3,4, or the labels, as in a,b,a, that --blocks names."""
+    if text is None:
+        return None
+    groups = [[part.strip() for part in group.split(",")] for group in re.split("[/;:]", text)]
+    labels = [label.strip() for label in text.split(",")]
+    if not all(map(all, groups)):
+        raise InputError(f"--blocks {text} has an empty entry: write 0,1/2,3 or a,a,b,b")
+    matches = [[_INDEX.fullmatch(part) for part in group] for group in groups]
+    if len(groups) == 1 or not all(map(all, matches)):
+        return labels
+    return [[k for x in group if x for k in _expand(x, _MOST_POSITIONS)] for group in matches]
 
 
 def _expand(match: re.Match[str], size: int) -> range:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.arrays import Array, adjoint, frozen, is_traced, magnitude, namespace
+from .assignment import best_assignment
 
 _CLEAR_SHARE = 0.6
 """Above one half no other level can have a better claim. This leaves a margin."""
@@ -43,7 +44,7 @@ def dress(energies: Array, inner: Array, amplitudes: Array, multiplets: Array) -
     weights = (amplitudes * amplitudes.conj()).real @ same
     fixed = frozen(amplitudes)
     fixed = namespace(fixed).nan_to_num(fixed)
-    places = _assignment(magnitude(fixed) ** 2 @ same)
+    places = best_assignment(magnitude(fixed) ** 2 @ same)
     # The doubt is about the d levels alone: a state that has left P keeps the one that is left.
     shares = (magnitude(_unitary(fixed)) ** 2 @ same)[rows, places]
     levels, known = energies[places], xp.isfinite(frozen(energies)).all()
@@ -51,18 +52,6 @@ def dress(energies: Array, inner: Array, amplitudes: Array, multiplets: Array) -
         levels += _own_slopes(inner, fixed, same, places)
     levels = xp.where(known, levels, np.nan)
     return Dressed(levels, weights[rows, places], (shares < _CLEAR_SHARE) | ~known, places)
-
-
-def _assignment(weights: Array) -> Array:
-    """The column of each row."""
-    if not is_traced(weights):
-        from scipy.optimize import linear_sum_assignment  # slow to load
-
-        return linear_sum_assignment(np.asarray(weights), maximize=True)[1]
-    from optax.assignment import hungarian_algorithm  # slow to load
-
-    rows, columns = hungarian_algorithm(-weights)
-    return columns[jnp.argsort(rows)]
 
 
 def _unitary(matrix: Array) -> Array:

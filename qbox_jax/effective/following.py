@@ -12,6 +12,7 @@ from ..base.report import Report
 from ..base.sizes import TRAIL_POINTS
 from ..solvers.request import Request
 from ..solvers.states import States
+from .projection import frame
 from .result import EffectiveHamiltonian
 
 _LEAST_OVERLAP = 0.75
@@ -61,6 +62,17 @@ def judge_step(found: States) -> tuple[Any, tuple[str, ...]]:
     )
     warn(note, ConvergenceWarning)
     return short, (note,)
+
+
+def followed_amplitudes(states: Any, found: States) -> Array:
+    """Of the new states in the dressed basis of an earlier H_eff; without one, in P."""
+    pairs = found.certificate.pairs
+    if not isinstance(states, EffectiveHamiltonian):
+        return pairs.amplitudes
+    last = found.request.earlier[0]
+    xp = namespace(pairs, last)
+    into = frame(frozen(states._amplitudes), hermitian=True)[0]
+    return into @ xp.asarray(gram(xp.asarray(last), xp.asarray(pairs.states)))
 
 
 def trail_of(found: States) -> tuple[Array, ...]:

@@ -1,6 +1,5 @@
 """`effective_hamiltonian`: find d states of H, project them on P, and warn (Section II)."""
 
-import functools
 from typing import Any, Unpack
 
 import jax.numpy as jnp
@@ -16,8 +15,11 @@ from ..chain.ritz import multiplets
 from ..foreign import native_with_basis
 from ..manybody.space import Space
 from ..operators.resources import Resources
+from ..solvers.request import Request
 from ..solvers.states import States, find_states, shortfalls
-from .following import judge_step, request_for, trail_of
+from .blocks import block_notes, separate
+from .following import followed_amplitudes, judge_step, request_for, trail_of
+from .partition import block_numbers
 from .projection import project
 from .result import EffectiveHamiltonian
 from .tiny import with_tiny_couplings
@@ -29,6 +31,7 @@ def effective_hamiltonian(
     *,
     states: Any = "overlap",
     hermitian: bool = True,
+    blocks: Any = None,
     tol: float = 1e-10,
     depth: int | None = None,
     solver: str = "auto",
@@ -52,6 +55,8 @@ def effective_hamiltonian(
             in ``solve(H, model_space)``. Or an earlier result, as in a sweep: then the states that
             overlap most with its own, from which the search starts.
         hermitian: which of the two forms to return.
+        blocks: to decouple from each other as well, with least action. Lists of positions in P, as
+            in ``[[0, 1], [2, 3]]``, or a label for each state of P.
         tol: the residual to reach, relative to the width of the spectrum.
         depth: the greatest depth to try.
         solver, diagonal, start: as in `solve`.
@@ -70,10 +75,17 @@ def effective_hamiltonian(
     H, basis = native_with_basis(
         H, model_space=model_space, start=start, states=states, overlap=overlap
     )
+    numbers = None
+
+    def ask(dimension: int) -> Request:
+        nonlocal numbers  # checked before a solver runs
+        numbers = block_numbers(blocks, dimension)
+        return request_for(states, dimension)
+
     found = find_states(
         H,
         model_space,
-        functools.partial(request_for, states),
+        ask,
         tol,
         depth,
         resources,
@@ -95,8 +107,14 @@ def effective_hamiltonian(
     independent = smallest > epsilon(smallest.dtype) ** 0.5
     notes = () if found.traced else _notes(found, smallest, independent)
     followed, doubts = judge_step(found)
+    parts = None
+    if numbers is not None:
+        found, parts = separate(found, numbers, followed_amplitudes(states, found))
+        smallest, independent = parts.smallest, independent & parts.sound
+        notes += () if found.traced else block_notes(parts, found.certificate.pairs)
     effective, energies, rotation, weights = project(found, hermitian)
-    effective, products = with_tiny_couplings(effective, found, smallest, hermitian)
+    effective = effective if parts is None else effective * parts.within + 0  # not -0
+    effective, products = with_tiny_couplings(effective, found, smallest, hermitian, parts)
     if found.traced:  # no error can be raised here
         effective = jnp.where(independent & jnp.isfinite(energies).all(), effective, jnp.nan)
     shown = (

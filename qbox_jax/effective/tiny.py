@@ -18,6 +18,7 @@ from ..operators.model_space import ModelSpace
 from ..operators.operator import Operator
 from ..solvers.derivatives import Complement
 from ..solvers.states import States
+from .blocks import Blocks
 
 _NEWTON_STEPS = 2
 _ROOT_STEPS = 15
@@ -25,12 +26,15 @@ _ROOT_STEPS = 15
 
 
 def with_tiny_couplings(
-    effective: Array, found: States, smallest: Array, hermitian: bool
+    effective: Array, found: States, smallest: Array, hermitian: bool, blocks: Blocks | None
 ) -> tuple[Array, Any]:
     """H_eff, with the elements that are lost in its error computed again; and the products."""
-    if found.operator is None or found.space is None or len(effective) == 1:
+    if found.operator is None or found.space is None:
         return effective, 0
-    tiny, needed = _lost(frozen(effective), found, smallest)
+    others = ~np.eye(len(effective), dtype=bool) & (blocks.within if blocks else True)
+    if not others.any():
+        return effective, 0
+    tiny, needed = _lost(frozen(effective), others, found, smallest)
     needed &= smallest > 0.1
     if not is_traced(needed) and not needed:
         return effective, 0
@@ -40,6 +44,7 @@ def with_tiny_couplings(
         found.subspace,
         found.amplitudes,
         found.complement(frozen(found.operator)),
+        blocks,
         needed,
     )
     precise, products = (_compiled if is_traced(known) else _from_dressed_states)(
@@ -48,11 +53,11 @@ def with_tiny_couplings(
     return namespace(precise, effective).where(tiny & needed, precise, effective), products
 
 
-def _lost(values: Array, found: States, smallest: Array) -> tuple[Array, Any]:
-    """Which elements of H_eff are near its error, and whether they are worth computing again."""
+def _lost(values: Array, others: Array, found: States, smallest: Array) -> tuple[Array, Any]:
+    """Which of the couplings ``others`` are near their error, and whether to compute them again."""
     pairs, system = found.certificate.pairs, found.certificate.eigensystem
     xp, eps = namespace(pairs), epsilon(values.dtype)
-    others, error = ~np.eye(len(values), dtype=bool), eps * magnitude(pairs.energies).max()
+    error = eps * magnitude(pairs.energies).max()
     if system is not None:
         # This reads no verdict, so jit compiles none unless the caller reads it.
         own = magnitude(system.energies[:, None] - pairs.energies) <= system.rounding[:, None]
@@ -79,6 +84,7 @@ def _from_dressed_states(
     subspace: Array,
     amplitudes: Array,
     complement: Complement,
+    blocks: Blocks | None,
     needed: Any,
     tol: float,
     hermitian: bool,
@@ -93,14 +99,18 @@ def _from_dressed_states(
     def shifted(X: Array) -> Array:
         return xp.asarray(operator @ X) - xp.where(needed, pairs.energies[0], 0) * X
 
+    def inner(left: Array, right: Array) -> Array:
+        """Their overlaps, within each block."""
+        return xp.asarray(gram(left, right)) * (blocks.within if blocks else True)
+
     def pinned(X: Array) -> Array:
-        """With its part in P exactly 1."""
-        return X - model @ gram(model, X) + model
+        """With its part in its own block of P exactly 1."""
+        return X - model @ inner(model, X) + model
 
     def newton(state: tuple[Array, Any]) -> tuple[Array, Any]:
         X, products = state
         product = shifted(X)
-        defect = (X @ gram(model, product) - product) @ pairs.amplitudes
+        defect = (X @ inner(model, product) - product) @ pairs.amplitudes
         # The solver's states would spread their error over the tiny elements, so X replaces them.
         states = frozen(X) @ xp.where(needed, pairs.amplitudes, unit)
         states = states @ (3 * unit - gram(states, states)) / 2
@@ -109,13 +119,16 @@ def _from_dressed_states(
             move, spent = about.solve(needed * defect, tol, optional=True)
         else:
             move, spent = about.by_eigenpairs(without(needed * defect, states)), 0
+        if blocks:  # the states of the other blocks are outside, too
+            inverse_gaps = blocks.inverse_gaps * ~blocks.together
+            move = move - states @ (inverse_gaps * gram(states, needed * defect))
         move = move @ frozen(inverse)
-        return pinned(X + (move - X @ gram(model, move))), products + len(unit) + spent
+        return pinned(X + (move - X @ inner(model, move))), products + len(unit) + spent
 
     # A derivative lags one step behind, which only an iterative solver's error makes felt.
     steps = _NEWTON_STEPS + (xp is not np and complement.system is None)
     X, products = repeat(xp, steps, newton, (pinned(subspace @ inverse), len(unit)))
-    overlaps, elements = xp.asarray(gram(X, X)), xp.asarray(gram(X, shifted(X)))
+    overlaps, elements = inner(X, X), inner(X, shifted(X))
     root = _inverse_root(overlaps)
     precise = hermitian_part(root @ elements @ root) if hermitian else root @ root @ elements
     return precise, products
@@ -123,7 +136,7 @@ def _from_dressed_states(
 
 # Reverse mode repeats the steps, so that H_eff keeps no vectors for a case that is rare.
 _compiled = jax.jit(
-    jax.checkpoint(_from_dressed_states, static_argnums=(6, 7)), static_argnums=(6, 7)
+    jax.checkpoint(_from_dressed_states, static_argnums=(7, 8)), static_argnums=(7, 8)
 )
 
 
