@@ -90,7 +90,7 @@ DAVIDSON_BLOCKS = (10, 4)
 NEARBY_SHARE = 1 / 4
 """The most rows, as a share of all, in which Davidson makes its start. More cost too much."""
 
-TRAIL_POINTS = 6
+TRAIL_POINTS = 8
 """The points of a followed sweep from which Davidson makes its start. More gain no digit."""
 
 STALLED_STATES = 600

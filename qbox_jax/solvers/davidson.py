@@ -19,7 +19,7 @@ from ..chain.ritz import degeneracy, norms
 from ..chain.subspace import Subspace
 from ..operators.nearby import nearby_part
 from ..operators.problem import Problem
-from .continuation import extrapolated
+from .continuation import extrapolated, polished
 from .proposal import (
     Origin,
     Proposal,
@@ -57,7 +57,10 @@ def davidson(problem: Problem, request: Request, start: Start, patience: int) ->
         blocks = (x for x in (start.states, start.missed) if x is not None)
         problem = problem.changed(start=np.hstack([problem.layout.gather(x) for x in blocks]))
     elif len(request.earlier) > 1 and not problem.traced:
-        problem = problem.changed(start=extrapolated(problem, request.earlier))
+        guess = polished(problem, request, extrapolated(problem, request.earlier))
+        if isinstance(guess, Proposal):
+            return guess
+        problem = problem.changed(start=guess)
     elif (
         request.spanning
         and wanted == request.states(problem.size)

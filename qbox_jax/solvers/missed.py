@@ -378,12 +378,16 @@ def _is_pure_by_solving(problem: Problem, known: Known, rows: Array) -> bool:
     least = 10 * problem.tol + 1e4 * epsilon(rest.dtype)
     shared = rows[[(abs(rest - x) <= slack).any() for x in diagonal[rows]]]
 
+    # A run that starts near its end meets no close level, and so overrates the isolation.
+    couplings = seen_on_diagonal(states, diagonal[:, None], known.energies)[1]
+    floors = np.where(couplings > slack, np.minimum(known.isolation, couplings), known.isolation)
+
     def is_pure(k: int) -> bool:
         # The state may hold this much of its nearest neighbour anyway.
         limit = np.clip(known.residuals[k] / known.isolation[k], least, 100 * least)
         # Nearby rows are dressed alike, so their bare gaps are the best guess.
         bare = diagonal[:, None] - np.average(diagonal[rows], weights=abs(states[rows, k]) ** 2)
-        gaps = np.copysign(np.maximum(abs(bare), known.isolation[k]), bare)
+        gaps = np.copysign(np.maximum(abs(bare), floors[k]), bare)
         model = problem.model_vectors()
         source = without(times(model, gram(model, states[:, k : k + 1])), states)[:, 0]
 
