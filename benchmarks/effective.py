@@ -1,10 +1,11 @@
-"""The gradient of H_eff for a large H, and a sweep of a small circuit beside NumPy.
+"""The gradient of H_eff for a large H, a sweep of a small circuit, and a followed sweep of a chip.
 
-Run with ``python benchmarks/effective.py [gradient] [sweep]``. A cold time is the first call in the
-process, with JAX's caches cleared; a warm time is the best of all calls.
+Run with ``python benchmarks/effective.py [gradient] [sweep] [following]``. A cold time is the first
+call in the process, with JAX's caches cleared; a warm time is the best of all calls.
 """
 
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -90,8 +91,51 @@ def sweep() -> None:
     print_table(["method", "cold, s", "warm, s"], table)
 
 
+def chip(frequencies: np.ndarray) -> qj.models.Model:
+    links = {(i, i + 1): 0.055 for i in range(8)} | {(i, i + 2): 0.004 for i in range(0, 8, 2)}
+    return qj.models.transmons(frequencies, [-0.25, -0.2] * 4 + [-0.25], links)
+
+
+def followed_row(mode: int, ends: tuple[float, float], rows: np.ndarray) -> list[Any]:
+    """The two ways take turns at each point, so that a busy machine slows both alike."""
+    frequencies = np.array([5.0, 5.9, 5.12, 5.83, 4.98, 5.91, 5.09, 5.77, 5.03])
+    previous: Any = "overlap"
+    seconds, products, differences = np.zeros(2), np.zeros(2, int), []
+    for frequencies[mode] in np.linspace(*ends, 100):
+        times, results = zip(
+            *(
+                once(lambda x=states: qj.effective_hamiltonian(chip(frequencies), rows, states=x))
+                for states in (previous, "overlap")
+            ),
+            strict=True,
+        )
+        assert all(x.converged for x in results)
+        previous, seconds = results[0], seconds + times
+        products += [x.products for x in results]
+        differences.append(abs(results[0].matrix - results[1].matrix).max())
+    figures = (f"{x:.2f}" for x in (*seconds, seconds[0] / seconds[1]))
+    return [*figures, "{:,} / {:,}".format(*products), (np.array(differences) < 1e-8).sum()]
+
+
+def following() -> None:
+    quanta = chip(np.zeros(9)).basis
+    computational = (quanta.max(axis=1) <= 1) & ~quanta[:, 1::2].any(axis=1)
+    spaces = [computational & (quanta.sum(axis=1) <= 2), computational & ~quanta[:, 3:].any(axis=1)]
+    sweeps = {"a coupler": (1, (5.6, 6.4)), "a qubit, through crossings": (0, (5.2, 5.5))}
+    warnings.simplefilter("ignore", qj.IntruderWarning)
+    print(f"H_eff of 9 transmons (n = {len(quanta):,}) at 100 frequencies, with the building of H")
+    print_table(
+        ["tuned", "d", "followed, s", "separate, s", "ratio", "products", "points that agree"],
+        (
+            [name, mask.sum(), *followed_row(*sweep, np.flatnonzero(mask))]
+            for name, sweep in sweeps.items()
+            for mask in spaces
+        ),
+    )
+
+
 if __name__ == "__main__":
     describe_machine()
-    parts = {"gradient": gradient, "sweep": sweep}
+    parts = {"gradient": gradient, "sweep": sweep, "following": following}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -19,7 +19,7 @@ from ..chain.ritz import degeneracy, norms
 from ..chain.subspace import Subspace
 from ..operators.nearby import nearby_part
 from ..operators.problem import Problem
-from .continuation import extrapolated, polished
+from .extrapolation import extrapolated, polished
 from .proposal import (
     Origin,
     Proposal,

@@ -344,7 +344,7 @@ def _by_weights(
         ]
         best &= (unseen * (weights[:, 1:] + weights[:, :-1]).max(axis=1) < 0.99).all()
     assert problem.space is not None
-    rows = main_rows(problem.space.data) if request.earlier else problem.space.data
+    rows = main_rows(problem.space.data, len(chosen)) if request.earlier else problem.space.data
     # A preconditioner or a random start can mix in a degenerate level, which no residual shows.
     if proposal.origin is Origin.RANDOM:
         copies = _largest_multiplet(problem, known, ritz.energies, exists, exists)
