@@ -90,11 +90,11 @@ def _share(pairs: Eigenstates, numbers: Array, guide: Array) -> tuple[Array, Blo
     inverse_gaps = apart / xp.where(apart, energies - energies[:, None], 1)
     masks = within, within[:, positions], together, shared
     blocks = Blocks(*masks, inverse_gaps, weights=inverse_gaps, smallest=0, sound=False)
-    limit = epsilon(energies.dtype) ** 0.85
+    limit = epsilon(energies.dtype) ** 0.8
 
     def step(state: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
         turn = _towards_least_action(pairs.amplitudes @ state[0], blocks)
-        return _turned(state[0], turn), state[1] + 1, abs(turn).max() > limit
+        return _turned(state[0], turn), state[1] + 1, magnitude(turn).max() > limit
 
     first = rotation, 0, blocks.shared.any()
     rotation, _, moving = while_loop(xp, lambda x: x[2] & (x[1] < _MOST_STEPS), step, first)
