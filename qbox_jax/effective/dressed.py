@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.arrays import Array, adjoint, frozen, is_traced, magnitude, namespace
+from ..base.errors import AmbiguityWarning, warn
+from ..base.report import cells
 from .assignment import best_assignment
 
 _CLEAR_SHARE = 0.6
@@ -52,6 +54,30 @@ def dress(energies: Array, inner: Array, amplitudes: Array, multiplets: Array) -
         levels += _own_slopes(inner, fixed, same, places)
     levels = xp.where(known, levels, np.nan)
     return Dressed(levels, weights[rows, places], (shares < _CLEAR_SHARE) | ~known, places)
+
+
+def warn_if_ambiguous(dressed: Dressed, names: list[str]) -> None:
+    if is_traced(dressed.ambiguous) or not dressed.ambiguous.any():
+        return
+    rows = np.unique(np.nonzero(dressed.ambiguous)[-1])
+    listed = ", ".join(names[row] for row in rows[:6]) + ", ..." * (len(rows) > 6)
+    warn(
+        f"the dressed levels are ambiguous for these states of the model space: {listed}. Each is "
+        "shared among several levels, so read their couplings from H_eff instead",
+        AmbiguityWarning,
+    )
+
+
+def by_level(dressed: Dressed, names: list[str]) -> dict[str, list[str]]:
+    """Columns for a table that has a row for each level."""
+    owners = np.argsort(dressed.places)
+    columns = {
+        "state of P": cells(np.array(names)[owners]),
+        "its weight": cells(np.take_along_axis(dressed.weights, owners, -1), ".6g"),
+    }
+    if dressed.ambiguous.any():
+        columns["ambiguous"] = cells(np.take_along_axis(dressed.ambiguous, owners, -1))
+    return columns
 
 
 def _unitary(matrix: Array) -> Array:

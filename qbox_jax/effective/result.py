@@ -16,7 +16,7 @@ from ..base.arrays import (
     namespace,
     numeric,
 )
-from ..base.errors import AmbiguityWarning, InputError, warn
+from ..base.errors import InputError
 from ..base.report import Report, Table, cells, matrix_table
 from ..base.trees import register_result
 from ..foreign import native
@@ -28,7 +28,7 @@ from ..operators.convert import as_operator
 from ..operators.model_space import ModelSpace
 from ..operators.operator import Operator
 from .couplings import Couplings, fit, pauli
-from .dressed import Dressed, dress
+from .dressed import Dressed, by_level, dress, warn_if_ambiguous
 from .projection import frame
 
 
@@ -85,14 +85,7 @@ class EffectiveHamiltonian(Report):
         gives an `AmbiguityWarning` if any of `dressed_ambiguous` is true.
         """
         dressed = self._dressed()
-        if not is_traced(dressed.ambiguous) and dressed.ambiguous.any():
-            rows = np.unique(np.nonzero(dressed.ambiguous)[-1])
-            names = ", ".join(np.array(self._names())[rows[:6]]) + ", ..." * (len(rows) > 6)
-            warn(
-                f"the dressed levels are ambiguous for these states of the model space: {names}. "
-                "Each is shared among several levels, so read their couplings from H_eff instead",
-                AmbiguityWarning,
-            )
+        warn_if_ambiguous(dressed, self._names())
         return dressed.energies
 
     @property
@@ -310,13 +303,7 @@ class EffectiveHamiltonian(Report):
             "weight in P": cells(self.weights, ".6g"),
             "residual": cells(self.residuals, ".1e"),
         }
-        dressed = self._dressed()
-        owners = np.argsort(dressed.places)
-        weights, ambiguous = (np.take_along_axis(x, owners, -1) for x in dressed[1:3])
-        columns["state of P"] = cells(np.array(self._names())[owners])
-        columns["its weight"] = cells(weights, ".6g")
-        if ambiguous.any():
-            columns["ambiguous"] = cells(ambiguous)
+        columns |= by_level(self._dressed(), self._names())
         return Table(title, columns, self.notes)
 
 

@@ -85,6 +85,29 @@ def test_a_sweep_of_unequal_steps_gains_from_its_earlier_points():
     assert_allclose(results[-1].matrix, exact(make(points[-1]), rows, rows), atol=1e-8)
 
 
+def test_a_fine_sweep_of_a_complex_h_on_a_constant():
+    def make(x):
+        return 1e-6 * (crossing(x, phase=np.exp(0.7j)) + 100 * np.eye(N))
+
+    points = 0.99 + 0.002 * np.arange(12)
+    for x, heff in zip(points, followed(make, points, solver="davidson"), strict=True):
+        assert heff.converged
+        assert_allclose(heff.matrix, exact(make(x), [0, 2]), rtol=0, atol=1e-14)
+
+
+def test_with_blocks_and_an_overlap():
+    """The same H in a basis that is not orthogonal outside P."""
+    basis = np.eye(N) + 0.2 * np.diag(np.arange(N - 1) > 2, k=1)
+    heff, options = "overlap", {"overlap": basis.T @ basis, "blocks": [[0], [1]]}
+    for x in SWEEP:
+        heff = qj.effective_hamiltonian(basis.T @ crossing(x) @ basis, P, states=heff, **options)
+        assert heff.converged
+    levels, states = np.linalg.eigh(crossing(x))
+    assert_allclose(heff.matrix, np.diag(levels[[2, 0]]), atol=1e-10)
+    assert_allclose(heff.dressed, levels[[2, 0]], atol=1e-10)
+    assert_allclose(heff.dressed_weights, states[P, [2, 0]] ** 2, atol=1e-10)
+
+
 def test_too_long_a_step():
     first = qj.effective_hamiltonian(crossing(-0.5), P)
     with pytest.warns(qj.ConvergenceWarning, match="step is too long"):
