@@ -81,7 +81,13 @@ def test_a_sweep_of_unequal_steps_gains_from_its_earlier_points():
 
     points, rows = 0.1 + 0.0005 * np.cumsum([0, 1, 2, 1, 3, 1, 2]), list(range(8))
     results = followed(make, points, rows, solver="davidson")
-    assert results[-1].products < 0.7 * results[1].products
+    alone = jax.tree.map(np.asarray, results[-2])  # without the points before it
+    with pytest.warns(qj.ConvergenceWarning):  # no step is allowed, so these are the guesses
+        guesses = [
+            qj.effective_hamiltonian(make(points[-1]), rows, states=x, solver="davidson", depth=0)
+            for x in (results[-2], alone)
+        ]
+    assert guesses[0].residuals.max() < 1e-4 * guesses[1].residuals.max()
     assert_allclose(results[-1].matrix, exact(make(points[-1]), rows, rows), atol=1e-8)
 
 
