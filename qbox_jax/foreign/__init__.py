@@ -1,5 +1,6 @@
 """Operators of QuTiP, QuSpin, scqubits, OpenFermion and Qiskit. None of them is a dependency."""
 
+import dataclasses
 import importlib
 from typing import Any
 
@@ -32,6 +33,8 @@ def native_with_basis(H: Any, **beside: Any) -> tuple[Any, RowBasis | None]:
     converted, basis = native(H), basis_of(H)
     for name, given in beside.items():
         require_basis(basis, given, name)
+    if basis is not None and converted is not H:
+        basis = dataclasses.replace(basis, space=getattr(converted, "space", None))
     return converted, basis
 
 

@@ -27,6 +27,7 @@ class RowBasis:
         from_right: whether factor 0 is the least significant, as in Qiskit.
         key: equal for equal bases.
         flat: a single factor that may only wrap an array, as in ``Qobj(matrix)``.
+        space: the `Space` on which an expression acts, if there is one.
     """
 
     text: str = dataclasses.field(compare=False)
@@ -36,6 +37,7 @@ class RowBasis:
     from_right: bool = False
     key: Hashable = None
     flat: bool = False
+    space: Any = None
 
     def fits(self, other: "RowBasis") -> bool:
         if any(a.flat and len(b.dims) != 1 for a, b in ((self, other), (other, self))):
@@ -99,8 +101,8 @@ def _of_space(space: Any) -> RowBasis:
     dims, kinds = tuple(x.dimension for x in sites), tuple(type(x).__name__ for x in sites)
     # The two spins of a Fermion are not neighbouring digits of a row.
     if space.size == math.prod(dims) and "Fermion" not in kinds:
-        return RowBasis(repr(space), space.size, dims, kinds)
-    return RowBasis(repr(space), space.size, key=space)
+        return RowBasis(repr(space), space.size, dims, kinds, space=space)
+    return RowBasis(repr(space), space.size, key=space, space=space)
 
 
 def _of_nucleus(sector: Any, size: int) -> RowBasis:

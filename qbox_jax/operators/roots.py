@@ -212,3 +212,7 @@ class Overlap(NamedTuple):
         """The inverse of `coordinates`."""
         states = self.root.apply(coordinates, True, True) / self.lengths
         return states.astype(coordinates.dtype)
+
+    def duals(self, coordinates: Array) -> Array:
+        """S times the `states`."""
+        return self.lengths * self.root.apply(coordinates, False, False)

@@ -4,11 +4,13 @@ from .curves import convergence, scan
 from .effective import couplings, matrix
 from .levels import level_scheme
 from .spectral import spectral_function, spectral_map
+from .towers import levels_against
 
 __all__ = [
     "convergence",
     "couplings",
     "level_scheme",
+    "levels_against",
     "matrix",
     "scan",
     "spectral_function",

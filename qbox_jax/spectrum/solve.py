@@ -1,6 +1,7 @@
 """Levels and states of H, with no grid and no intervals."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, Unpack
 
 import jax
@@ -16,6 +17,7 @@ from ..operators.resources import Resources
 from ..solvers.derivatives import diagonalise
 from ..solvers.request import Request
 from ..solvers.states import States, find_states, shortfalls
+from .quantum_numbers import quantum_numbers
 
 
 @jax.tree_util.register_dataclass
@@ -43,6 +45,31 @@ class Spectrum(Report):
     solver: str = dataclasses.field(default="lanczos", metadata={"static": True})
     products: int | Array = 0
     _row_basis: RowBasis | None = dataclasses.field(default=None, metadata={"static": True})
+    _tol: float | Array = 1e-10
+    _duals: Array | None = None  # S times the states, if there is an overlap S
+
+    def quantum_numbers(self, operators: Mapping[Any, Any]) -> dict[Any, Array]:
+        """The eigenvalues of operators that commute with H and with each other, for each level.
+
+        The ``states`` of a multiplet may mix them. The values of one level belong to one common
+        eigenstate, which is a combination of those.
+
+        Args:
+            operators: by name. Each is an expression, a `Symmetry`, or anything that H may be,
+                and is Hermitian or unitary. With ``overlap=``, a matrix holds <i|O|j>, as H does.
+
+        Returns:
+            For each name, shape (k,): real for a Hermitian operator that is not traced, and else
+            complex. Where the operator does not commute, or the result holds too little of a
+            multiplet, the value is NaN, with a `QBoxWarning`.
+
+        Examples:
+            >>> spectrum = qj.solve(qj.models.heisenberg(qj.models.ring(4)))
+            >>> S2 = sum(qj.ops.dot(i, j) for i in range(4) for j in range(4))
+            >>> print(spectrum.quantum_numbers({"S2": S2})["S2"].round(8))
+            [0. 2. 0. 2. 2. 6.]
+        """
+        return quantum_numbers(self, operators)
 
     def _table(self) -> Table:
         columns = {
@@ -131,6 +158,8 @@ def solve(
         found.solver,
         found.certificate.products,
         basis,
+        found.tol,
+        found.overlap.duals(states) if found.overlap and found.full_space else None,
     )
 
 
