@@ -44,6 +44,7 @@ nav:
       - Models: models.md
       - Choosing a model space: model-space.md
       - Effective Hamiltonians: effective.md
+      - A basis that is not orthogonal: overlap.md
       - Green's functions and spectra: spectra.md
       - Other packages' objects: other-packages.md
       - Derivatives: derivatives.md

@@ -119,8 +119,8 @@ TRACED_ROOT_TERMS = 256
 LONGEST_ROOT_TERMS = 8_192
 """Its greatest length where no factor will do: a condition number of about 1e5."""
 
-ROOT_COLUMNS = 4
-"""The series is summed for so many vectors at a time, which stay in the cache."""
+ROOT_COLUMNS = 8
+"""The series is summed for so many vectors at a time. Fewer cost more each."""
 
 SEARCH_STEPS = 20_000
 """The most steps of a search for a missed level: enough for a gap of 1e-6 of the spectrum."""

@@ -37,7 +37,7 @@ from ..chain.steps import next_block
 from ..chain.tangent import chain_tangent, drift_tangent
 from ..chain.tridiagonalize import deepen_for, krylov_basis
 from ..chain.truncation import chi_residuals
-from ..foreign import native_with_basis
+from ..foreign import native, native_with_basis
 from ..operators.convert import as_operator
 from ..operators.model_space import ModelSpace
 from ..operators.objects import as_vectors
@@ -92,6 +92,7 @@ def resolvent(
         native_with_basis(H, vectors=vectors, overlap=overlap)[0],
         numeric(E, "the energy"),
     )
+    overlap = native(overlap, "the overlap")
     H, _, _, overlap = reduced(H, None, overlap, overlap_cutoff, resources, None, (vectors, E))
     problem = Problem.of(
         H, None, tol, depth, resources, optional=True, depends_on=(vectors, E), overlap=overlap

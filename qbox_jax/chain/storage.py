@@ -7,7 +7,7 @@ import jax
 
 from ..base.arrays import is_traced
 from ..base.errors import InputError
-from ..foreign import native_with_basis
+from ..foreign import native, native_with_basis
 from ..io.source import PathLike
 from ..operators.model_space import ModelSpace
 from ..operators.overlap import reduced
@@ -70,6 +70,7 @@ def load_chain(
         )
     resources.setdefault("precision", precision_of(diagonal.dtype))
     H, basis = native_with_basis(H, overlap=overlap)
+    overlap = native(overlap, "the overlap")
     H, _, _, overlap = reduced(H, None, overlap, overlap_cutoff, resources)
     problem = Problem.of(H, None, float(saved["tol"]), None, resources, optional=True, lasting=True)
     problem = dataclasses.replace(problem, basis=basis, overlap=overlap)

@@ -12,7 +12,7 @@ import numpy as np
 from ..base.arrays import Array, forbid_derivative, frozen, is_traced, magnitude, numeric, warn
 from ..base.errors import ConvergenceWarning, InputError
 from ..base.sizes import DENSE_ROWS, HOST_ROWS
-from ..foreign import native_with_basis
+from ..foreign import native, native_with_basis
 from ..operators.convert import as_operator
 from ..operators.model_space import ModelSpace
 from ..operators.overlap import reduced, with_fixed_model_space
@@ -62,6 +62,7 @@ def tridiagonalize(
         ((11, 2, 2), (10, 2, 2))
     """
     H, rows = native_with_basis(H, model_space=model_space, overlap=overlap)
+    overlap = native(overlap, "the overlap")
     H, model_space, _, overlap = reduced(H, model_space, overlap, overlap_cutoff, resources)
     problem = Problem.of(H, model_space, tol, depth, resources, lasting=True, overlap=overlap)
     assert problem.space is not None

@@ -12,7 +12,7 @@ from ..base.arrays import (
 )
 from ..base.errors import ConvergenceWarning, InputError, IntruderWarning
 from ..chain.ritz import multiplets
-from ..foreign import native_with_basis
+from ..foreign import native, native_with_basis
 from ..manybody.space import Space
 from ..operators.resources import Resources
 from ..solvers.request import Request
@@ -93,7 +93,7 @@ def effective_hamiltonian(
         solver=solver,
         diagonal=diagonal,
         start=start,
-        overlap=overlap,
+        overlap=native(overlap, "the overlap"),
         overlap_cutoff=overlap_cutoff,
     )
     certificate, pairs = found.certificate, found.certificate.pairs

@@ -16,7 +16,7 @@ from ..base.errors import InputError, MemoryLimitError
 from ..base.sizes import CHEAP_FACTOR_ENTRIES, LARGEST_DENSE_ROWS, STORED_MODEL_ROWS, THIN_FACTORS
 from .problem import Problem
 from .resources import within_memory
-from .roots import Pencil, Root
+from .roots import Pencil, PolynomialRoot, Root
 
 _MOST_SHIFTS = 12
 _SYMMETRIC: dict[str, Any] = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
@@ -192,20 +192,27 @@ class Factorisation(NamedTuple):
         root = getattr(matrix, "root", None)
         return cls(shift, shifted, pivots[1], root) if pivots and not pivots[0] else None
 
+    def rounded(self, error: float) -> "Factorisation":
+        """A cheaper one, which may move each level by this part of its distance from the shift."""
+        if not isinstance(self.root, PolynomialRoot):
+            return self
+        return self._replace(root=self.root.shortened(min(error, 1e-8)))
+
     def nearest(self, steps: int) -> np.ndarray:
         """Estimates of the distances of the nearest levels from the shift, each too large."""
         size, dtype = self.shifted.shape[0], self.shifted.dtype
         basis = np.zeros((min(steps, size), size), dtype)
         image, vector = basis.copy(), np.random.default_rng(0).normal(size=size).astype(dtype)
+        solve = self.rounded(np.inf).solve
         for step in range(len(basis)):
-            vector = self.solve(vector[:, None])[:, 0] if step == 0 else image[step - 1]
+            vector = solve(vector[:, None])[:, 0] if step == 0 else image[step - 1]
             for _ in range(2):
                 before = np.linalg.norm(vector)
                 vector = vector - basis.T @ (basis @ vector.conj()).conj()
             if not np.linalg.norm(vector) > before / 2:
                 break
             basis[step] = vector / np.linalg.norm(vector)
-            image[step] = self.solve(basis[step, :, None])[:, 0]
+            image[step] = solve(basis[step, :, None])[:, 0]
         with np.errstate(divide="ignore"):
             return np.sort(1 / abs(np.linalg.eigvalsh(basis.conj() @ image.T)))
 

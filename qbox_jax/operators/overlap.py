@@ -32,7 +32,7 @@ from .operator import HostOperator, Operator
 from .overlap_root import dense_root, is_positive, operator_root, sparse_root
 from .problem import checked_start
 from .resources import Resources
-from .roots import Overlap, Pencil
+from .roots import Overlap, Pencil, PolynomialRoot
 
 _FLOOR = 1e-8
 """The least eigenvalue of S, at a unit diagonal. Rounding over it is the error of a level."""
@@ -73,10 +73,26 @@ def reduced(
     size = len(overlap.lengths)
     if model_space is not None:
         # Made orthonormal symmetrically, as any vectors are, these are P (P^H S P)^(-1/2).
-        model_space = overlap.coordinates(ModelSpace.columns(model_space, size))
+        given = ModelSpace.columns(model_space, size)
+        model_space = overlap.coordinates(given)
+        if len(model_space) < size:
+            _require_uncut(*frozen((overlap.lengths * given, model_space)), cutoff)
     if start is not None:
         start = frozen(overlap).coordinates(checked_start(start, size))
     return Reduced(H, model_space, start, overlap)
+
+
+def _require_uncut(given: Array, left: Array, cutoff: float) -> None:
+    """Otherwise what rounding leaves of a vector would be normalised, and pass for a state."""
+    if is_traced(given, left):
+        return
+    norms = np.linalg.norm(given, axis=0)
+    left = np.asarray(left) / np.where(norms > 0, norms, 1)
+    if np.linalg.eigvalsh(adjoint(left) @ left)[0] < cutoff / 2:
+        raise InputError(
+            "the model space is linearly dependent in the directions that overlap_cutoff leaves: "
+            "take its dependent basis functions out of it"
+        )
 
 
 def _unless_traced(*trees: Any) -> Any:
@@ -139,7 +155,7 @@ def _of_sparse(H: Any, S: Any, floor: float, on_host: bool) -> tuple[Operator, O
             f"an overlap S of more than {DENSE_ROWS:,} rows must tell its diagonal: give it as a "
             "dense or sparse matrix"
         )
-    lengths, pencil = _lengths(diagonal), None
+    lengths, pencil, heights = _lengths(diagonal), None, H.diagonal()
     H, S = _scaled(H, lengths), _scaled(S, lengths)
     with _unless_traced(S):
         if isinstance(S, Operator):
@@ -149,6 +165,8 @@ def _of_sparse(H: Any, S: Any, floor: float, on_host: bool) -> tuple[Operator, O
             if on_host and scipy.sparse.issparse(H):
                 pencil = Pencil(H, S, root, bounds)
             overlap = Overlap(lengths, root, pencil)
+    if heights is not None and isinstance(overlap.root, PolynomialRoot):
+        overlap = overlap._replace(diagonal=heights.real / lengths[:, 0] ** 2)
     params = wrapped(H, host=on_host, single=False, mesh=None), overlap.root
     size, dtype = H.shape[0], np.result_type(H.dtype, S.dtype)
     if on_host:

@@ -14,7 +14,6 @@ import scipy  # it loads a submodule on first use
 
 from ..base import arrays
 from ..base.arrays import Array, epsilon, frozen, is_traced, namespace
-from ..base.blocks import combination
 from ..base.sizes import ROOT_COLUMNS
 from .operator import Operator
 
@@ -90,20 +89,28 @@ class PolynomialRoot(NamedTuple):
                 result[:, part] = _sum(self.argument, series, np.ascontiguousarray(block[:, part]))
         return result
 
+    def shortened(self, error: float) -> "PolynomialRoot":
+        """Without the terms that are under this relative error. Its values must be known."""
+        series = np.asarray(self.series)
+        return self._replace(series=series * (abs(series) > error * series[:, :1]))
+
 
 Root = DenseRoot | SparseRoot | PolynomialRoot
 
 
 def _sum(argument: Operator, series: Array, block: np.ndarray) -> Array:
     """Clenshaw's recurrence."""
-    series, unit = np.trim_zeros(np.asarray(series), "b"), np.eye(block.shape[1], dtype=block.dtype)
-    last: Array = series[-1] * block
-    before: Array = np.zeros_like(block)
+    series, add = (
+        np.trim_zeros(np.asarray(series), "b"),
+        scipy.linalg.get_blas_funcs("axpy", [block]),
+    )
+    flat = block.ravel()
+    last, before = series[-1] * flat, np.zeros_like(flat)
     for k in reversed(range(len(series) - 1)):
-        terms = [np.asarray(argument @ last), block, before]
-        factors = [None if k else unit / 2, series[k] * unit, -unit]
-        last, before = combination(terms, factors, in_place=True), last
-    return last
+        image = np.require(argument @ last.reshape(block.shape), block.dtype, ["C", "W"]).ravel()
+        image = add(flat, add(before, image if k else image / 2, a=-1), a=series[k])
+        last, before = image, last
+    return last.reshape(block.shape)
 
 
 @jax.jit
@@ -198,11 +205,13 @@ class Overlap(NamedTuple):
         lengths: of the basis functions, shape (n, 1).
         root: of S, scaled by those to a unit diagonal.
         pencil: if H and S are sparse and known, so that H - E S can be factorised.
+        diagonal: about that of the reduced H, if that is no matrix and S is near the identity.
     """
 
     lengths: Array
     root: Root
     pencil: Pencil | None = None
+    diagonal: Array | None = None
 
     def coordinates(self, states: Array) -> Array:
         """From columns in the user's basis."""

@@ -107,7 +107,7 @@ def find_states(
     H, model_space, start, overlap = reduced(
         H, model_space, overlap, overlap_cutoff, resources, start, depends_on
     )
-    diagonal = diagonal if overlap is None else None  # it is not that of the reduced H
+    diagonal = diagonal if overlap is None else overlap.diagonal
     problem = Problem.of(
         H,
         model_space,

@@ -76,12 +76,15 @@ def shift_invert(problem: Problem, request: Request, start: Start, stored: Store
         problem.memo["factors"] = _factorised(problem, request, stored.matrix)
     factors, radius, bounds = problem.memo["factors"]
     first, reach, wanted = factors.shift, radius, start.levels
+    # The tolerance refers to the width of the spectrum, and the levels are within the radius.
+    error = working_tol(problem, request) / 8 * max(problem.scales.width / (radius or np.inf), 1)
     locked = np.zeros((problem.size, 0), problem.dtype)
 
     def apply(layout: Layout, block: Array, refined: bool = False) -> Array:
         layout.products += block.shape[1]
         solution = np.zeros((problem.size, block.shape[1]), problem.dtype, order="F")
-        solution[rows] = factors.solve(_outside(layout.gather(block), locked)[rows], refined)
+        used = factors if refined else factors.rounded(error)
+        solution[rows] = used.solve(_outside(layout.gather(block), locked)[rows], refined)
         return layout.place(_outside(solution, locked))
 
     ranged = request.target is None and not request.by_overlap
@@ -259,7 +262,7 @@ def _in_energy(
     low, high = centre - radius, centre + radius
     return propose_states(
         *(problem, request, Origin.RANDOM, (energies[order], states[:, order], residuals[order])),
-        *(exists[order], markers),
+        *(exists[order], markers, image[:, order]),
         width=width * pairs.sealed,
         covered=(
             xp.where(low <= bounds[0], -np.inf, low),

@@ -11,7 +11,7 @@ from ..base.arrays import Array, warn
 from ..base.errors import ConvergenceWarning
 from ..base.report import Report, Table, cells
 from ..chain.block_chain import BlockChain
-from ..foreign import native_with_basis
+from ..foreign import native, native_with_basis
 from ..operators.bases import RowBasis
 from ..operators.resources import Resources
 from ..solvers.derivatives import diagonalise
@@ -139,7 +139,7 @@ def solve(
         solver=solver,
         diagonal=diagonal,
         start=start,
-        overlap=overlap,
+        overlap=native(overlap, "the overlap"),
         overlap_cutoff=overlap_cutoff,
     )
     pairs, states, amplitudes = found.certificate.pairs, found.subspace, found.amplitudes

@@ -190,6 +190,22 @@ def test_cutting_a_dependent_function_keeps_the_levels():
     assert_solves(found, wide_H, wide_S, scipy.linalg.eigvalsh(H, S))
     heff = qj.effective_hamiltonian(wide_H, P, overlap=wide_S, overlap_cutoff=1e-8)
     assert_allclose(heff.matrix, exact_heff(H, S), atol=1e-12)
+    nothing = np.r_[np.arange(8.0), -1][:, None]
+    with pytest.raises(InputError, match="that overlap_cutoff leaves"):
+        qj.solve(wide_H, nothing, overlap=wide_S, overlap_cutoff=1e-8)
+
+
+def test_following_dressed_levels_and_blocks():
+    (H, S), dS = pair(), pair(seed=1)[1]
+    earlier = qj.effective_hamiltonian(H, P, overlap=S + 0.02 * dS)
+    followed = qj.effective_hamiltonian(H, [1, 0], overlap=S, states=earlier)
+    levels = scipy.linalg.eigvalsh(H, S)
+    assert followed.converged
+    assert_allclose(followed.matrix, exact_heff(H, S, [1, 0]), atol=1e-12)
+    assert_allclose(followed.dressed, levels[[1, 0]])
+    apart = qj.effective_hamiltonian(H, P, overlap=S, blocks=[[0], [1]])
+    assert_allclose(apart.matrix, np.diag(levels[:2]), atol=1e-12)
+    assert_allclose(apart.transform(H), apart.matrix, atol=1e-12)
 
 
 @pytest.mark.parametrize(
