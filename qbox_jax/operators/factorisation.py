@@ -277,9 +277,13 @@ def below_spectrum(matrix: Any, bound: float, step: float, dtype: np.dtype) -> F
 
 def gershgorin_bounds(matrix: Any) -> tuple[float, float]:
     if isinstance(matrix, Pencil):
-        centre = float(matrix.H.diagonal().real.mean())
-        ends = np.divide.outer(gershgorin_bounds(matrix.H - centre * matrix.S), matrix.bounds)
-        return centre + float(ends.min()), centre + float(ends.max())
+        # Any centre gives bounds. Zero suits a stiffness matrix, and the mean a shifted H.
+        lows, highs = [], []
+        for centre in 0.0, float(matrix.H.diagonal().real.mean()):
+            ends = np.divide.outer(gershgorin_bounds(matrix.H - centre * matrix.S), matrix.bounds)
+            lows.append(centre + float(ends.min()))
+            highs.append(centre + float(ends.max()))
+        return max(lows), min(highs)
     diagonal = matrix.diagonal().real
     if scipy.sparse.issparse(matrix):
         others = matrix - scipy.sparse.diags_array(matrix.diagonal())
