@@ -33,6 +33,7 @@ from .errors import MemoryLimitError as MemoryLimitError
 from .errors import QBoxWarning as QBoxWarning
 from .loading import load as load
 from .manybody.space import Space as Space
+from .manybody.symmetric.symmetry import Symmetry as Symmetry
 from .operators.operator import Operator as Operator
 from .spectrum.count import count_levels as count_levels
 from .spectrum.levels import find_levels as find_levels

@@ -12,7 +12,7 @@ from ..base.arrays import Array, floating, frozen, is_traced
 from ..base.errors import InputError
 from .cancellation import Residue
 from .expression import Expression, Symbol, Word, spelled
-from .monomials import Term, expand, moves, shifts
+from .monomials import Term, any_complex, expand, moves, shifts
 from .reach import acts_on
 from .sector import Sector
 from .tables import Tables
@@ -25,6 +25,7 @@ class Structure:
         phases: i for a word such as Sy, which is i times a real matrix, and otherwise 1. It goes
             into the coefficient, so that the tables stay real.
         sizes: about the largest element of each word. A constant counts as nothing.
+        terms: those that lead into the target.
         leaving: the terms that do not lead into the target. They must cancel.
     """
 
@@ -44,23 +45,27 @@ class Structure:
             stays = target.code + change == source.code or any(map(is_whole, term.monomial))
             (kept if stays else leaving).append(term)
         self.leaving = _without_idle(leaving, {term.word for term in kept}, source)
-        self.tables = Tables(source, target, kept, len(words))
+        self.sectors, self.terms, self.is_complex = (source, target), kept, any_complex(kept)
         self.leak = Residue(self.leaving, self.sizes)
 
     @functools.cached_property
+    def tables(self) -> Tables:
+        return Tables(*self.sectors, self.terms, len(self.words))
+
+    @functools.cached_property
     def off_diagonal(self) -> Residue:
-        terms = [term for term in self.tables.terms if any(x.shift for x in term.monomial)]
+        terms = [term for term in self.terms if any(x.shift for x in term.monomial)]
         return Residue(terms, self.sizes)
 
     @functools.cached_property
     def asymmetry(self) -> Residue:
         """Of H - H^dagger, for the coefficients followed by their conjugates."""
-        dag = functools.cache(lambda band: band.transposed(self.tables.sectors[0]).conjugate())
+        dag = functools.cache(lambda band: band.transposed(self.sectors[0]).conjugate())
         adjoint = [
             Term(word + len(self.words), -number.conjugate(), tuple(map(dag, monomial)))
-            for word, number, monomial in self.tables.terms
+            for word, number, monomial in self.terms
         ]
-        return Residue(self.tables.terms + adjoint, np.tile(self.sizes, 2))
+        return Residue(self.terms + adjoint, np.tile(self.sizes, 2))
 
 
 def _without_idle(leaving: list[Term], staying: set[int], source: Sector) -> list[Term]:
@@ -88,7 +93,7 @@ def assemble(expression: Expression, source: Sector, target: Sector) -> tuple[St
     numbers = np.array(list(terms.values()), complex) * structure.phases[words]
     symbols = [key[1] for key in terms]
     arrays = {symbol.identity: symbol.array for product in symbols for symbol in product}
-    is_complex = structure.tables.is_complex or numbers.imag.any()
+    is_complex = structure.is_complex or numbers.imag.any()
     if not (is_complex or any(array.dtype.kind == "c" for array in arrays.values())):
         numbers = numbers.real
     if not np.isfinite(numbers).all():
@@ -106,7 +111,7 @@ def assemble(expression: Expression, source: Sector, target: Sector) -> tuple[St
     if structure.leaving:
         known = frozen(coefficients)
         if is_traced(known):
-            return structure, _nan_if(structure.leak.remains(known).any(), coefficients)
+            return structure, nan_if(structure.leak.remains(known).any(), coefficients)
         _refuse_leak(structure, structure.leak.culprit(np.asarray(known)))
     return structure, coefficients
 
@@ -132,7 +137,7 @@ def _evaluate(count: int, arrays: list[Array], picks: Array, numbers: Array, wor
     return jax.ops.segment_sum(numbers, words, count)
 
 
-def _nan_if(fault: Any, coefficients: Array) -> Array:
+def nan_if(fault: Any, coefficients: Array) -> Array:
     return coefficients * jnp.where(fault, jnp.nan, 1).astype(coefficients.dtype)
 
 
@@ -158,7 +163,7 @@ def _refuse_certain_leak(
 def _refuse_leak(structure: Structure, word: int | None) -> None:
     if word is None:
         return
-    source, target = structure.tables.sectors
+    source, target = structure.sectors
     monomial = next(term.monomial for term in structure.leaving if term.word == word)
     made = -sum(band.shift * np.array(source.units[band.mode]) for band in monomial)
     wanted = np.subtract(target.totals, source.totals)
@@ -182,7 +187,7 @@ def require_hermitian(structure: Structure, coefficients: Array) -> Array:
     residue, known, count = structure.asymmetry, frozen(coefficients), len(structure.words)
     if is_traced(known):  # only a term that nothing can cancel is a certain fault
         word = residue.culprit(np.ones(2 * count), count, among=np.bincount(residue.classes) == 1)
-        coefficients = _nan_if(residue.remains(jnp.append(known, known.conj())).any(), coefficients)
+        coefficients = nan_if(residue.remains(jnp.append(known, known.conj())).any(), coefficients)
     else:
         word = residue.culprit(np.append(known, np.conj(known)), count)
     if word is not None:

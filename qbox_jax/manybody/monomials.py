@@ -63,6 +63,11 @@ class Term(NamedTuple):
     monomial: Monomial
 
 
+def any_complex(terms: list[Term]) -> bool:
+    bands = {band for term in terms for band in term.monomial}
+    return any(x.number.imag for x in terms) or any(x.weights.dtype.kind == "c" for x in bands)
+
+
 def shifts(monomial: Monomial) -> tuple[tuple[int, int], ...]:
     """The modes that it shifts, and by how much. Monomials can cancel only if these agree."""
     return tuple((band.mode, band.shift) for band in monomial if band.shift)

@@ -35,7 +35,7 @@ class SpaceOperator(Operator, Generic[S]):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self._structure.tables.shape
+        return self.into.size, self.size
 
     def apply(self, params: Array, block: Array) -> Array:
         return multiply(self._structure.tables, params, block)

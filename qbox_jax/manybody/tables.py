@@ -13,7 +13,7 @@ import scipy.sparse
 
 from ..base.devices import host_memory
 from ..base.errors import MemoryLimitError
-from .monomials import Monomial, Term
+from .monomials import Monomial, Term, any_complex
 from .sector import Half, Sector, best_cut, cut_at
 
 _BYTES_PER_ENTRY = 64
@@ -51,10 +51,7 @@ class Tables:
         self.shape = target.size, source.size
         position, _ = best_cut(source, target)
         self.source, self.target = cut_at(source, position), cut_at(target, position)
-        bands = {band for term in terms for band in term.monomial}
-        self.is_complex = any(term.number.imag for term in terms) or any(
-            band.weights.dtype.kind == "c" for band in bands
-        )
+        self.is_complex = any_complex(terms)
 
     @functools.cached_property
     def parts(self) -> tuple[Part, Part]:
