@@ -76,7 +76,7 @@ def reduced(
         given = ModelSpace.columns(model_space, size)
         model_space = overlap.coordinates(given)
         if len(model_space) < size:
-            _require_uncut(*frozen((overlap.lengths * given, model_space)), cutoff)
+            _require_uncut(frozen(overlap.lengths * given), frozen(model_space), cutoff)
     if start is not None:
         start = frozen(overlap).coordinates(checked_start(start, size))
     return Reduced(H, model_space, start, overlap)

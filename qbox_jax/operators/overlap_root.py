@@ -134,7 +134,9 @@ def _argument(S: Any, low: Any, high: Any, on_host: bool) -> Operator:
     centre, slope = (high + low) / 2, 4 / (high - low)
     if isinstance(S, Operator):
         return Operator(_moved, S.size, (S, centre, slope), S.dtype)
-    matrix = slope * (S - centre * scipy.sparse.eye_array(S.shape[0], format="csr"))
+    # Rounding would cancel the diagonal in some rows only, and rows of uneven length are slow.
+    links = S - scipy.sparse.diags_array(S.diagonal())
+    matrix = slope * (links + (1 - centre) * scipy.sparse.eye_array(S.shape[0], format="csr"))
     return wrapped(matrix, host=on_host, single=False, mesh=None)
 
 
