@@ -143,8 +143,12 @@ def _automatic(problem: Problem, request: Request, interior: bool) -> Iterator[S
         yield _davidson(_IMPATIENT * (5 if warm else 1))
     elif free and lowest and problem.space is None and problem.operator._diagonal_dominates:
         yield _persistent_davidson(request, 3 * _IMPATIENT)
-    if free and not (interior or overlap) and (found := stored(problem, None)) and found.thin:
-        yield cast(Solver, factorised())
+    # With an overlap matrix, a product costs about as much as a solve with the factors.
+    costly = problem.overlap is not None and problem.overlap.pencil is not None
+    if free and not (interior or overlap):
+        found = stored(problem, FACTOR_ENTRIES if costly else None)
+        if found and (costly or found.thin):
+            yield cast(Solver, factorised())
     if nearly_dense:
         yield _DENSE
         return
