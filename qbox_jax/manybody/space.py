@@ -11,9 +11,11 @@ import scipy.sparse
 
 from ..base.arrays import Array, floating, frozen, is_traced, numeric
 from ..base.errors import InputError
+from .allowed import Allowed
 from .assembly import assemble
 from .basis import Basis
 from .charges import checked_particles, checked_sz, sector_of
+from .constraints import equations_of
 from .expression import Expression, as_expression, spelled
 from .limits import require_memory
 from .operator import SpaceOperator
@@ -37,9 +39,11 @@ class Space(Basis):
             fermions with spin.
         symmetries: a list of `Symmetry`, each with its sector. They need not commute. A state of
             the basis is then a sum over an orbit, and `basis` and `labels` show its first member.
+        constraints: pairs (expression, value). Only the states in which each diagonal expression
+            has its value are kept, and operators are projected onto them.
 
     Attributes:
-        size: the number of states, n. A sector of the symmetries may have none.
+        size: the number of states, n. With symmetries or constraints there may be none.
 
     Examples:
         >>> from qbox_jax.ops import Spin, Sx, Sy, Sz
@@ -56,6 +60,7 @@ class Space(Basis):
         sz: float | None = None,
         particles: int | tuple[int, int] | None = None,
         symmetries: Iterable[Symmetry] | None = None,
+        constraints: Iterable[tuple[Expression, complex]] | None = None,
     ) -> None:
         self.sites = _checked_sites(sites)
         self.sz = None if sz is None else checked_sz(sz)
@@ -63,7 +68,9 @@ class Space(Basis):
         self._sector = _sector(self.sites, self.sz, self.particles)
         self.symmetries = checked_symmetries(symmetries, self.sites, self.sz, self.particles)
         self._group = group_of(self.sites, self.symmetries)
-        self._is_reduced = self._group.order > 1
+        equations = () if constraints is None else equations_of(constraints, self.sites)
+        self._allowed = Allowed(self._sector, equations) if equations else None
+        self._is_reduced = self._group.order > 1 or self._allowed is not None
         self.size = self._orbits.size if self._is_reduced else _checked_size(self._sector)
 
     @functools.cached_property
@@ -184,7 +191,9 @@ class Space(Basis):
 
     @functools.cached_property
     def _orbits(self) -> Orbits:
-        return orbits_of(self._sector, self._group)
+        if self._allowed is not None:
+            self._allowed.require_basis(self._group)
+        return orbits_of(self._sector, self._group, self._allowed)
 
     @property
     def _embedding(self) -> Any:
@@ -203,7 +212,7 @@ class Space(Basis):
 
     @property
     def _identity(self) -> tuple[Any, ...]:
-        return self._sector, self._group
+        return self._sector, self._group, self._allowed
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Space) and self._identity == other._identity
@@ -212,7 +221,10 @@ class Space(Basis):
         return hash(self._identity)
 
     def __repr__(self) -> str:
-        return _described(self.sites, self.sz, self.particles, self.symmetries)
+        text = _described(self.sites, self.sz, self.particles, self.symmetries)
+        if self._allowed is None:
+            return text
+        return f"{text[:-1]}, constraints=<{len(self._allowed.equations)}>)"
 
 
 def _mapped(matrix: Any, vectors: Any, space: Space) -> Array:

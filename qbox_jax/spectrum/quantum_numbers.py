@@ -48,6 +48,10 @@ def quantum_numbers(spectrum: Any, operators: Mapping[Any, Any]) -> dict[Any, Ar
 def _observable(given: Any, basis: RowBasis | None, size: int) -> Observable:
     if "qbox_jax.Expression" in classes_of(given):
         given = _space_of(basis).operator(given)
+    elif "qbox_jax.Symmetry" in classes_of(given):
+        from ..manybody.symmetric.matrix import symmetry_matrix  # a plain H loads no Space
+
+        given = symmetry_matrix(_space_of(basis), given)
     else:
         converted = native(given, "the operator", size)
         require_basis(basis, given, "the operator")
@@ -62,7 +66,7 @@ def _observable(given: Any, basis: RowBasis | None, size: int) -> Observable:
 
 def _space_of(basis: RowBasis | None) -> Any:
     if basis is None or basis.space is None:
-        raise InputError("H has no Space to give this a meaning: give space.operator(expression)")
+        raise InputError("H has no Space whose sites this could name: give an operator or a matrix")
     if basis.from_right:
         raise InputError(
             "sites are numbered from the left, and the qubits of this H from the right: give a "

@@ -112,3 +112,26 @@ def test_no_levels_and_bad_input():
     ]:
         with pytest.raises(qj.InputError, match=message):
             spectrum.quantum_numbers(operators)
+
+
+def test_symmetries_as_operators_and_the_spin_in_a_momentum_sector():
+    shift, mirror = np.roll(np.arange(L), -1), qj.Symmetry(range(L)[::-1])
+    whole = qj.solve(SPACE.operator(RING))
+    found = whole.quantum_numbers({"T": qj.Symmetry(shift), "matrix": T, "S2": S2, "Sz": SZ})
+    assert_allclose(found["T"], found["matrix"], atol=1e-12)
+    for k in 1, 3:
+        space = qj.Space([Spin()] * L, sz=0, symmetries=[qj.Symmetry(shift, sector=k)])
+        spectrum, eigenvalue = qj.solve(space.operator(RING)), np.exp(-2j * np.pi * k / L)
+        own = spectrum.quantum_numbers(
+            {"S2": S2, "T": qj.Symmetry(shift), "Z": qj.Symmetry(flip=True)}
+        )
+        same = (abs(found["T"] - eigenvalue) < 1e-9) & (abs(found["Sz"]) < 1e-9)
+        assert_allclose(own["S2"], found["S2"][same], atol=1e-12)
+        assert_allclose(own["T"], eigenvalue)
+        assert_allclose(own["Z"], (-1) ** np.round(L / 2 + 0.5 - (own["S2"] + 0.25) ** 0.5))
+        if k == 1:
+            with pytest.raises(qj.InputError, match="leads out of its sector"):
+                spectrum.quantum_numbers({"P": mirror})
+    states = space.to_full(spectrum.states)
+    images = states[space.full.index(space.full.basis[:, ::-1])]
+    assert_allclose(spectrum.quantum_numbers({"P": mirror})["P"], (states * images).sum(axis=0))

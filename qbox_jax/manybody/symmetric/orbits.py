@@ -20,7 +20,7 @@ _NUMBERS_AT_ONCE = 2**19
 
 
 class States(Protocol):
-    """Some states in lexicographic order, such as a `Cut`."""
+    """Some states in any order, such as a `Cut`."""
 
     @property
     def size(self) -> int: ...
@@ -63,6 +63,10 @@ class Orbits:
         ]
         self.packed, self.stabilisers = map(np.concatenate, zip(*found, strict=True))
         self.size, self._keys = len(self.packed), self.packing.keys(self.packed)
+        if (self._keys[1:] < self._keys[:-1]).any():
+            order = np.argsort(self._keys, kind="stable")
+            self.packed, self.stabilisers = self.packed[order], self.stabilisers[order]
+            self._keys = self.packing.keys(self.packed)
 
     def levels(self, rows: np.ndarray) -> np.ndarray:
         """Those of the representatives: shape (rows, modes)."""
