@@ -39,6 +39,7 @@ def effective_hamiltonian(
     start: Any = None,
     overlap: Any = None,
     overlap_cutoff: float | None = None,
+    symmetries: bool = False,
     **resources: Unpack[Resources],
 ) -> EffectiveHamiltonian:
     """The exact effective Hamiltonian of d states of H, differentiable with respect to H.
@@ -61,6 +62,8 @@ def effective_hamiltonian(
         depth: the greatest depth to try.
         solver, diagonal, start: as in `solve`.
         overlap, overlap_cutoff: as in `solve`.
+        symmetries: find those of the terms of H that keep the model space, and solve sector by
+            sector. The result is the same.
         **resources: ``memory``, ``precision``, ``mesh``, ``checkpoint``, ``progress``.
 
     Returns:
@@ -95,6 +98,7 @@ def effective_hamiltonian(
         start=start,
         overlap=native(overlap, "the overlap"),
         overlap_cutoff=overlap_cutoff,
+        symmetries=symmetries,
     )
     certificate, pairs = found.certificate, found.certificate.pairs
     if not len(pairs.energies):
@@ -133,7 +137,7 @@ def effective_hamiltonian(
         rotation,
         found.given_space(),
         hermitian,
-        notes + doubts,
+        notes + doubts + certificate.sectors.notes,
         found.solver,
         certificate.products + products,
         space if isinstance(space := getattr(H, "space", None), Space) else None,
@@ -143,6 +147,8 @@ def effective_hamiltonian(
         else found.matrix,
         _multiplets=multiplets(pairs.energies, pairs.rounding),
         _trail=trail_of(found),
+        sectors=certificate.sectors.numbers,
+        symmetries=certificate.sectors.symmetries,
     )
 
 

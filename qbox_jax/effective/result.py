@@ -23,10 +23,12 @@ from ..foreign import native
 from ..manybody.expression import Expression
 from ..manybody.operator import SpaceOperator
 from ..manybody.space import Space
+from ..manybody.symmetric.symmetry import Symmetry
 from ..operators.bases import RowBasis, require_basis
 from ..operators.convert import as_operator
 from ..operators.model_space import ModelSpace
 from ..operators.operator import Operator
+from ..solvers.sector_labels import with_sectors
 from .couplings import Couplings, fit, pauli
 from .dressed import Dressed, by_level, dress, warn_if_ambiguous
 from .projection import frame
@@ -49,6 +51,7 @@ class EffectiveHamiltonian(Report):
         notes: the warnings, in words.
         solver: the one that gave this result.
         products: how many vectors H multiplied, or a factorisation solved for, in all attempts.
+        symmetries, sectors: as in `Spectrum`, for the levels. A JAX transformation drops them.
     """
 
     matrix: Array
@@ -76,6 +79,8 @@ class EffectiveHamiltonian(Report):
     _trail: tuple[Array, ...] = dataclasses.field(
         default=(), kw_only=True, metadata={"transient": True}
     )
+    sectors: Array | None = dataclasses.field(default=None, metadata={"transient": True})
+    symmetries: tuple[Symmetry, ...] = dataclasses.field(default=(), metadata={"transient": True})
 
     @property
     def dressed(self) -> Array:
@@ -304,7 +309,7 @@ class EffectiveHamiltonian(Report):
             "residual": cells(self.residuals, ".1e"),
         }
         columns |= by_level(self._dressed(), self._names())
-        return Table(title, columns, self.notes)
+        return with_sectors(Table(title, columns, self.notes), self.symmetries, self.sectors)
 
 
 def _elements(given: Any, vectors: Array) -> Array:

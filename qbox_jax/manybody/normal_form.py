@@ -17,7 +17,8 @@ import numpy as np
 from .charges import sector_of
 from .expression import Word
 from .monomials import Monomial, expand
-from .sites import Site, Spin, modes_of
+from .sites import Site, modes_of
+from .symmetric.symmetry import is_reversed
 
 _ROUNDING = 128 * float(np.finfo(float).eps)
 """Of a coefficient, relative to the sum of the magnitudes that went into it."""
@@ -109,7 +110,7 @@ def _expanded(
     found, unstrung = [], _Unstrung(sites)
     for word, number, monomial in expand(words, sector_of(sites, None, None)):
         bands = [_flipped(band, sites) if flipped else band for band in unstrung(monomial)]
-        choices = [_in_basis(*band[1:], isinstance(sites[band[0]], Spin)) for band in bands]
+        choices = [_in_basis(*band[1:], is_reversed(sites[band[0]])) for band in bands]
         if len(bands) > 1 and math.prod(map(len, choices)) > _MOST_TERMS:
             choices = [_whole(*band[1:]) for band in bands]
         for chosen in itertools.product(*choices):
@@ -145,7 +146,7 @@ class _Unstrung:
 
 def _flipped(band: _Band, sites: tuple[Site, ...]) -> _Band:
     site, spin, odd, shift, weights = band
-    if isinstance(sites[site], Spin):
+    if is_reversed(sites[site]):
         return site, spin, odd, -shift % len(weights), weights[::-1]
     return site, _OTHER_SPIN[spin], odd, shift, weights
 

@@ -15,7 +15,9 @@ import numpy as np
 
 from .expression import Expression, Word
 from .normal_form import Product, normal_form, snapped, sorted_product
-from .sites import Site, Spin, modes_of
+from .sites import Site, modes_of
+from .symmetric.group import group_of
+from .symmetric.symmetry import Symmetry
 
 Element: TypeAlias = tuple[int, ...]
 """Where the content of each site goes, and then two more points, which a spin flip exchanges."""
@@ -149,30 +151,15 @@ class TermGraph:
         return [forms[k : k + len(self._sides)] for k in range(0, len(forms), len(self._sides))]
 
     def _add_states(self, states: np.ndarray) -> None:
-        modes, still = modes_of(self.sites), tuple(range(len(self.sites)))
-        for side in self._sides:
-            element = (*still, len(still) + side, len(still) + 1 - side)
-            for levels in moved_levels(self.sites, element, states).tolist():
+        modes, copies = modes_of(self.sites), [states]
+        if len(self._sides) > 1:
+            group = group_of(self.sites, (Symmetry(flip=True),))
+            copies.append(group.moved(states, group.generators[0]))
+        for side, copy in enumerate(copies):
+            for levels in copy.tolist():
                 filled = ((mode, k) for mode, k in zip(modes, levels, strict=True) if k)
                 ports = (self._port(mode.site, (mode.spin, k)) for mode, k in filled)
-                self._vertex("state", len(still) + side, *ports)
-
-
-def moved_modes(sites: Sequence[Site], element: Element) -> list[int]:
-    """Where the content of each mode goes."""
-    modes = modes_of(sites)
-    place = {(mode.site, mode.spin): m for m, mode in enumerate(modes)}
-    spins: dict[str | None, str] = {"up": "down", "down": "up"} if flips(element) else {}
-    return [place[element[mode.site], spins.get(mode.spin, mode.spin)] for mode in modes]
-
-
-def moved_levels(sites: Sequence[Site], element: Element, levels: np.ndarray) -> np.ndarray:
-    """The images of basis states, each given as the level of every mode."""
-    images = levels[:, np.argsort(moved_modes(sites, element))]
-    for m, site in enumerate(sites):
-        if flips(element) and isinstance(site, Spin):
-            images[:, m] = site.dimension - 1 - images[:, m]
-    return images
+                self._vertex("state", len(self.sites) + side, *ports)
 
 
 def _orders(product: Product) -> Iterator[tuple[int, list[tuple[int, Hashable]]]]:

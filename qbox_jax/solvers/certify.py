@@ -37,6 +37,7 @@ from .proposal import (
     seen_on_diagonal,
 )
 from .request import Request
+from .sector_labels import Sectors
 from .select import Selection, select
 
 
@@ -87,6 +88,7 @@ class Certificate(NamedTuple):
         complete: the `Verdict` on the request as a whole, which may have no pairs.
         finished: whether the solver met its own aim.
         lead: how to go on, if the solver could do better. None under jit.
+        sectors: those of the pairs, if symmetries were sought.
         The others are as in `Selection` and `Proposal`.
     """
 
@@ -100,6 +102,7 @@ class Certificate(NamedTuple):
     eigensystem: Eigensystem | None
     products: Any
     lead: Lead | None
+    sectors: Sectors = Sectors()
 
     @property
     def succeeded(self) -> Any:

@@ -135,15 +135,7 @@ def _spanning(
     xp: ModuleType, ritz: Ritz, allowed: Array, picked: Array | None
 ) -> tuple[Ritz, Array]:
     """The d states that span P best, from the multiplets picked or from all; and which they are."""
-    labels = ritz.labels
-    if picked is None:
-        sources = xp.broadcast_to(allowed, ritz.amplitudes.shape)
-    else:
-        # Multiplets that are taken in part come last, to fill what the others leave of P.
-        sources = (picked[:, None] == labels) & allowed
-        spare = sources.sum(axis=1) - (picked[:, None] == picked).sum(axis=1)
-        sources = sources[xp.argsort(spare)]
-    choice = _best_span(ritz.amplitudes * allowed, labels, sources)
+    choice = spanning_combinations(xp, ritz.amplitudes, ritz.labels, allowed, picked)
     choice = choice[:, xp.argsort(ritz.energies @ magnitude(choice) ** 2)]
     energies, rotation = rayleigh_ritz(adjoint(choice) * ritz.energies @ choice)
     choice = choice @ rotation
@@ -151,6 +143,20 @@ def _spanning(
     vectors, amplitudes, leaks = (x @ choice for x in (ritz.vectors, ritz.amplitudes, ritz.leaks))
     pairs = Ritz(energies, vectors, amplitudes, leaks, ritz.rounding[main], ritz.noise[main])
     return pairs, norms(choice.T) > 0.5
+
+
+def spanning_combinations(
+    xp: ModuleType, amplitudes: Array, labels: Array, allowed: Array, picked: Array | None
+) -> Array:
+    """As `_best_span`, with one state from the multiplet of each label in ``picked``."""
+    if picked is None:
+        sources = xp.broadcast_to(allowed, amplitudes.shape)
+    else:
+        # Multiplets that are taken in part come last, to fill what the others leave of P.
+        sources = (picked[:, None] == labels) & allowed
+        spare = sources.sum(axis=1) - (picked[:, None] == picked).sum(axis=1)
+        sources = sources[xp.argsort(spare)]
+    return _best_span(amplitudes * allowed, labels, sources)
 
 
 def _best_span(amplitudes: Array, labels: Array, allowed: Array) -> Array:

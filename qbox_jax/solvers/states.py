@@ -1,6 +1,7 @@
 """From the arguments of `solve` and `effective_hamiltonian` to differentiable states."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
@@ -22,6 +23,7 @@ from .continuation import guided
 from .derivatives import Complement, chain_eigensystem, chain_operator, invariant_subspace
 from .plan import SOLVERS, chain_eigenstates, eigenstates
 from .request import Request
+from .sectors import eigenstates_by_sector, wants_symmetries
 
 _STORED_ROWS = 256
 """Up to which a traced H is made a matrix first."""
@@ -90,9 +92,11 @@ def find_states(
     start: Any = None,
     overlap: Any = None,
     overlap_cutoff: Any = None,
+    symmetries: Any = False,
 ) -> States:
     """``ask`` makes the request from the dimension of the model space."""
     one_of(solver, SOLVERS, "solver")
+    search = eigenstates_by_sector if wants_symmetries(symmetries, H, overlap) else eigenstates
     if isinstance(H, BlockChain):
         if solver not in ("auto", "lanczos") or diagonal is not None or start is not None:
             raise InputError("a chain is used as it stands: solver, diagonal and start need H")
@@ -127,7 +131,8 @@ def find_states(
         # Each place that multiplies by H is compiled anew, and most quickly for a matrix.
         smooth = _as_matrix(smooth, problem.dtype)
         problem = dataclasses.replace(problem, operator=frozen(smooth))
-    solver, certificate = (_followed if request.earlier else eigenstates)(problem, request, solver)
+    run = functools.partial(_followed, search) if request.earlier else search
+    solver, certificate = run(problem, request, solver)
     pairs, operator, space = certificate.pairs, problem.operator, problem.space
     found = States(
         certificate,
@@ -160,10 +165,12 @@ def find_states(
     return _differentiable(found, smooth, found.space or random)
 
 
-def _followed(problem: Problem, request: Request, solver: str) -> tuple[str, Certificate]:
-    """As `eigenstates`, by overlap with the earlier states. The amplitudes are those in P."""
+def _followed(
+    search: Callable[..., tuple[str, Certificate]], problem: Problem, request: Request, solver: str
+) -> tuple[str, Certificate]:
+    """As ``search``, by overlap with the earlier states. The amplitudes are those in P."""
     assert problem.space is not None
-    solver, certificate = eigenstates(guided(problem, request.earlier[0]), request, solver)
+    solver, certificate = search(guided(problem, request.earlier[0]), request, solver)
     states = namespace(certificate).asarray(certificate.pairs.states)
     pairs = certificate.pairs._replace(amplitudes=problem.space.amplitudes(states))
     return solver, certificate._replace(pairs=pairs)

@@ -12,10 +12,12 @@ from ..base.errors import ConvergenceWarning
 from ..base.report import Report, Table, cells
 from ..chain.block_chain import BlockChain
 from ..foreign import native, native_with_basis
+from ..manybody.symmetric.symmetry import Symmetry
 from ..operators.bases import RowBasis
 from ..operators.resources import Resources
 from ..solvers.derivatives import diagonalise
 from ..solvers.request import Request
+from ..solvers.sector_labels import with_sectors
 from ..solvers.states import States, find_states, shortfalls
 from .quantum_numbers import quantum_numbers
 
@@ -34,6 +36,8 @@ class Spectrum(Report):
         notes: what the result leaves out, in words.
         solver: the one that gave this result.
         products: how many vectors H multiplied, or a factorisation solved for, in all attempts.
+        symmetries: the commuting generators that ``symmetries=True`` has used.
+        sectors: the ``sector`` of each state under each of those, shape (k, generators); or None.
     """
 
     energies: Array
@@ -47,6 +51,8 @@ class Spectrum(Report):
     _row_basis: RowBasis | None = dataclasses.field(default=None, metadata={"static": True})
     _tol: float | Array = 1e-10
     _duals: Array | None = None  # S times the states, if there is an overlap S
+    sectors: Array | None = None
+    symmetries: tuple[Symmetry, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     def quantum_numbers(self, operators: Mapping[Any, Any]) -> dict[Any, Array]:
         """The eigenvalues of operators that commute with H and with each other, for each level.
@@ -79,7 +85,8 @@ class Spectrum(Report):
             "residual": cells(self.residuals, ".1e"),
             "converged": cells(self.converged),
         }
-        return Table(f"Spectrum of {np.shape(self.energies)[-1]} levels", columns, self.notes)
+        table = Table(f"Spectrum of {np.shape(self.energies)[-1]} levels", columns, self.notes)
+        return with_sectors(table, self.symmetries, self.sectors)
 
 
 def solve(
@@ -95,6 +102,7 @@ def solve(
     start: Any = None,
     overlap: Any = None,
     overlap_cutoff: float | None = None,
+    symmetries: bool = False,
     **resources: Unpack[Resources],
 ) -> Spectrum:
     """The levels coupled to the model space, with their states.
@@ -115,6 +123,8 @@ def solve(
             levels are then those of H x = E S x, and the states are orthonormal under S.
         overlap_cutoff: cut the directions in which S, scaled to a unit diagonal, has an eigenvalue
             under this. Without it, one under 1e-8 is an error.
+        symmetries: find those of the terms of H, and solve sector by sector. The states are still
+            in the basis of H, and complex where a momentum is.
         **resources: ``memory``, ``precision``, ``mesh``, ``checkpoint``, ``progress``.
 
     Returns:
@@ -141,6 +151,7 @@ def solve(
         start=start,
         overlap=native(overlap, "the overlap"),
         overlap_cutoff=overlap_cutoff,
+        symmetries=symmetries,
     )
     pairs, states, amplitudes = found.certificate.pairs, found.subspace, found.amplitudes
     energies = pairs.energies
@@ -160,6 +171,8 @@ def solve(
         basis,
         found.tol,
         found.overlap.duals(states) if found.overlap and found.full_space else None,
+        sectors=found.certificate.sectors.numbers,
+        symmetries=found.certificate.sectors.symmetries,
     )
 
 
@@ -183,4 +196,4 @@ def _notes(found: States, own_space: bool) -> tuple[str, ...]:
     for shortfall in shortfalls(found):
         notes.append(shortfall)
         warn(shortfall, ConvergenceWarning)
-    return tuple(notes)
+    return (*notes, *certificate.sectors.notes)
