@@ -3,6 +3,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 from numpy.testing import assert_allclose
 
 import qbox_jax as qj
@@ -34,19 +35,21 @@ def test_only_reading_the_levels_warns():
 
 def twins(x):
     """Two copies of one pair of states, of which x detunes the first."""
-    return np.kron([[0.0, 0.3], [0.3, 2.0]], np.eye(2)) + x * np.diag([1.0, 0, 0, 0])
+    pairs = np.kron([[0.0, 0.3], [0.3, 2.0]], np.eye(2))
+    return scipy.linalg.block_diag(pairs, 5 * np.eye(20)) + x * np.diag(np.arange(24) == 0)
 
 
 def test_a_degenerate_level_has_the_weights_and_slopes_of_its_states():
     weight = (1 + 1 / 1.09**0.5) / 2
-    mixed = qj.effective_hamiltonian(twins(0.0), np.array([[1, 1], [1, -1], [0, 0], [0, 0]]))
+    mixed = qj.effective_hamiltonian(twins(0.0), np.eye(24, 2) @ [[1, 1], [1, -1]])
 
     def heff(x):
         return qj.effective_hamiltonian(twins(x), [1, 0], states=mixed)
 
     assert_allclose(heff(0.0).dressed, 1 - 1.09**0.5, atol=1e-12)
     assert_allclose(heff(0.0).dressed_weights, weight, atol=1e-12)
-    assert_allclose(jax.jacfwd(lambda x: heff(x).dressed)(0.0), [0, weight], atol=1e-10)
+    slopes = [jax.grad(lambda x, k=k: heff(x).dressed[k])(0.0) for k in (0, 1)]
+    assert_allclose(slopes, [0, weight], atol=1e-10)
 
 
 def test_batches():
