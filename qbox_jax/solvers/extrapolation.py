@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..base.arrays import Array, adjoint, epsilon
+from ..base.arrays import Array, adjoint, epsilon, magnitude
 from ..base.blocks import dots, gram, lengths, minus_scaled, times, without
 from ..base.sizes import GRAM_ROWS
 from ..chain.coupling import generic_combination
@@ -86,7 +86,7 @@ def polished(problem: Problem, request: Request, states: Array) -> Proposal | Ar
         residuals, levels = lengths(defects), np.sort(np.append(energies, others))
         rounding = degeneracy(abs(energies) + scales.width)
         aims = aim(energies, rounding, levels, np.sort(others), scales, problem.tol)
-        floor = 32 * epsilon(problem.dtype) * (abs(energies) + spread).max()
+        floor = 32 * epsilon(problem.dtype) * (magnitude(energies) + spread).max()
         aims = np.minimum(
             aims, np.maximum(local_limit(seen, spread, scales, problem.tol) / 2, floor)
         )
@@ -100,7 +100,7 @@ def polished(problem: Problem, request: Request, states: Array) -> Proposal | Ar
         image, sizes = layout.multiply(states), dots(steps, steps)
         # The mean energy of a correction stands for the levels nearby, as Ritz values do.
         others = np.append(others, (dots(steps, image) - before)[sizes > 0] / sizes[sizes > 0])
-        moved = sizes.max() > epsilon(problem.dtype)
+        moved = bool(sizes.max() > epsilon(problem.dtype))
     return states
 
 
