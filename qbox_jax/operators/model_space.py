@@ -207,7 +207,7 @@ def _vectors(array: Array, size: int) -> Array:
 def _independent(triangle: Array) -> Array:
     """From the R of a QR factorisation: whether each column adds to those before it."""
     lengths = (magnitude(triangle) ** 2).sum(axis=0) ** 0.5
-    return abs(triangle.diagonal()) > 1e4 * epsilon(triangle.dtype) * lengths
+    return magnitude(triangle.diagonal()) > 1e4 * epsilon(triangle.dtype) * lengths
 
 
 def _nan_unless(valid: Any, vectors: Array) -> Array:
