@@ -1,14 +1,19 @@
 """An H split into the sectors of those of its symmetries that keep a model space."""
 
 import functools
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from ..base.arrays import adjoint
 from ..base.errors import InputError
 from ..operators.model_space import ModelSpace
-from .expression import Expression
+from .expression import Expression, as_expression
+from .factors import local, n
+from .monomials import Band
 from .operator import SpaceOperator
 from .space import Space
 from .subgroup import Numbers, abelian_generators, equivalent_sectors
@@ -41,8 +46,13 @@ class Splitting:
         self._expression = Expression({(word, ()): complex(x) for word, x in terms if x})
         rows = self._model if self._model is not None and self._model.ndim == 1 else None
         self._levels = None if rows is None else H.space._levels(rows)
-        flip = _allows_flip(H.space)
-        graph = TermGraph(H.space.sites, self._expression, states=self._levels, flip=flip)
+        graph = TermGraph(
+            H.space.sites,
+            self._expression,
+            vanishing=_constraints(H.space),
+            states=self._levels,
+            flip=_allows_flip(H.space),
+        )
         keeps = functools.cache(self._keeps_vectors)
         self._generators = abelian_generators(graph, keeps)
         self.symmetries = tuple(map(_symmetry, self._generators))
@@ -51,8 +61,13 @@ class Splitting:
         )
 
     def sector(self, numbers: Numbers) -> Space:
-        space, symmetries = self._space, map(_symmetry, self._generators, numbers)
-        return Space(space.sites, sz=space.sz, particles=space.particles, symmetries=symmetries)
+        return self._space._with_symmetries(map(_symmetry, self._generators, numbers))
+
+    def embedding(self, sector: Space) -> scipy.sparse.csr_array:
+        """The states of a sector as columns in the space of H, which may have constraints."""
+        if self._space._allowed is None:
+            return sector._orbits.embedding
+        return sector._orbits.embedding_in(self._space._orbits)
 
     def operator(self, sector: Space) -> SpaceOperator[Space]:
         return sector.operator(self._expression)
@@ -66,7 +81,7 @@ class Splitting:
 
     def part(self, sector: Space, vectors: np.ndarray, weight: float) -> np.ndarray:
         """Orthonormal, for the combinations of vectors that have this weight in a sector."""
-        inside = np.asarray(sector.from_full(vectors))
+        inside = self.embedding(sector).T.conj() @ vectors
         weights, axes = np.linalg.eigh(adjoint(inside) @ inside)
         return inside @ (axes[:, weights > weight] / weights[weights > weight] ** 0.5)
 
@@ -92,6 +107,21 @@ class Splitting:
         assert self._model is not None
         lengths = np.linalg.norm(self._model, axis=1)
         return lengths, np.argsort(-lengths)[:_WATCHED_ROWS]
+
+
+def _constraints(space: Space) -> Iterator[Expression]:
+    """What vanishes on its states. Each comes with both signs, since a symmetry may change that."""
+
+    def factor(band: Band) -> Expression:
+        mode, weights = space._modes[band.mode], band.weights
+        if mode.spin:
+            return weights[0] + (weights[1] - weights[0]) * n(mode.site, mode.spin)
+        return local(mode.site, np.diag(weights))
+
+    for equation in () if space._allowed is None else space._allowed.equations:
+        terms = (math.prod(map(factor, x), start=as_expression(y)) for x, y in equation.terms)
+        yield (total := Expression({}, tuple(terms)))
+        yield -total
 
 
 def _allows_flip(space: Space) -> bool:

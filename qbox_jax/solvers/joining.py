@@ -131,7 +131,7 @@ def _states(
         space, copies, certificate = found[part]
         places = np.flatnonzero(origins[:, 0] == part)
         columns, where = np.unique(origins[places, 2], return_inverse=True)
-        first = np.asarray(space.to_full(np.asarray(certificate.pairs.states)[:, columns]))
+        first = splitting.embedding(space) @ np.asarray(certificate.pairs.states)[:, columns]
         for k in np.unique(origins[places, 1]).tolist():
             own, element = origins[places, 1] == k, copies[k].element
             block = first[:, where[own]]

@@ -47,8 +47,8 @@ def eigenstates_by_sector(problem: Problem, request: Request, name: str) -> tupl
     """As `eigenstates`, to which it falls back if no symmetry can be used."""
     if problem.traced:  # unknown coefficients prove no symmetry
         return eigenstates(problem, request, name)
-    if problem.source.space._is_reduced:
-        return _whole(problem, request, name, "the space of H is reduced already")
+    if problem.source.space._group.order > 1:
+        return _whole(problem, request, name, "the space of H is one sector already")
     with jax.core.eval_context():
         splitting = Splitting(problem.source, problem.space, _leak(problem, request))
         if not splitting.symmetries:
@@ -61,6 +61,9 @@ def eigenstates_by_sector(problem: Problem, request: Request, name: str) -> tupl
         if ordered:
             _solve_in_order(parts, request)
         found = [part.found for part in parts]
+        if problem.space and not request.by_overlap and any(map(_has_faint_levels, found)):
+            reason = "only the whole space can tell whether a faint level is coupled to P"
+            return _whole(problem, request, name, reason)
         certificate = joined(problem, request, splitting, found, ordered)
     solvers = [part.solver for part in parts if part.solver != "dense"] or ["dense"]
     products = sum(part.products for part in parts)
@@ -72,6 +75,11 @@ def _whole(problem: Problem, request: Request, name: str, reason: str) -> tuple[
     numbers = np.zeros((len(certificate.pairs.energies), 0), int)
     notes = (f"symmetries=True has split nothing: {reason}",)
     return name, certificate._replace(sectors=Sectors((), numbers, notes))
+
+
+def _has_faint_levels(found: Found) -> bool:
+    """Phases that cancel leave rounding in the H of a sector, which looks like a weak link to P."""
+    return bool(found.certificate.pairs.faint.any() or found.certificate.undecided)
 
 
 def _leak(problem: Problem, request: Request) -> float:

@@ -231,3 +231,29 @@ def test_what_cannot_be_split_says_so():
     )
     np.testing.assert_allclose(spectrum.energies, [-2, 1])
     assert "split nothing" in spectrum.notes[0]
+
+
+def test_constraints_are_kept():
+    def blockade(count, bonds):
+        pairs = [((Sz(i) + 0.5) * (Sz((i + 1) % count) + 0.5), 0) for i in range(bonds)]
+        return qj.Space([Spin()] * count, constraints=pairs).operator(sum(map(Sx, range(count))))
+
+    single = [(n(i, "up") * n(i, "down"), 0) for i in range(4)]
+    t_J = qj.Space([Fermion()] * 4, particles=3, constraints=single)
+    terms = sum(0.4 * dot(i, (i + 1) % 4) - hop(i, (i + 1) % 4) for i in range(4))
+    for H, orders in (blockade(7, 7), [7]), (blockade(7, 6), [2]), (t_J.operator(terms), [4, 2]):
+        spectrum = qj.solve(H, symmetries=True)
+        check(H, spectrum, np.linalg.eigvalsh(dense(H)))
+        assert [x.order for x in spectrum.symmetries] == orders
+
+
+def test_phases_that_cancel_couple_no_level():
+    """The hops from one triangle to the other cancel, unless the momentum is zero."""
+    across = sum(hop(i, j) for i in range(3) for j in range(3, 6))
+    within = sum(0.3 * hop(i, (i + 1) % 3) + 0.7 * hop(i + 3, (i + 1) % 3 + 3) for i in range(3))
+    flux = sum(0.1j * cdag(i + k) * c((i + 1) % 3 + k) for i in range(3) for k in (0, 3))
+    H = qj.Space([SpinlessFermion()] * 6, particles=1).operator(across + within + flux + flux.dag)
+    levels, states = np.linalg.eigh(dense(H))
+    coupled = levels[np.linalg.norm(states[:3], axis=0) > 1e-9]
+    assert len(coupled) == 4
+    check(H, qj.solve(H, [0, 1, 2], symmetries=True), coupled)

@@ -96,13 +96,16 @@ class Orbits:
     @functools.cached_property
     def embedding(self) -> scipy.sparse.csr_array:
         """The states as columns in the basis of the whole sector."""
-        cut = cut_at(self.sector, best_cut(self.sector)[0])
-        parts = (np.arange(x.start, x.stop) for x in strips(cut.size, len(self.sector.modes)))
-        found = [self.locate(cut.levels(part)) for part in parts]
+        return self.embedding_in(cut_at(self.sector, best_cut(self.sector)[0]))
+
+    def embedding_in(self, states: States) -> scipy.sparse.csr_array:
+        """The same in any list of product states that holds the orbits."""
+        parts = (np.arange(x.start, x.stop) for x in strips(states.size, len(self.sector.modes)))
+        found = [self.locate(states.levels(part)) for part in parts]
         rows, amplitudes = map(np.concatenate, zip(*found, strict=True))
         held = rows >= 0
         arrays = amplitudes[held], rows[held], np.append(0, np.cumsum(held))
-        return scipy.sparse.csr_array(arrays, shape=(cut.size, self.size))
+        return scipy.sparse.csr_array(arrays, shape=(states.size, self.size))
 
     def _representatives(self, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those among some states, packed, and their stabilisers. Most drop out early."""
