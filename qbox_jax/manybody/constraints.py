@@ -20,6 +20,7 @@ from .sites import Site
 _SHORT = 4
 """Monomials of so many modes may be multiplied out anew."""
 
+Constraints = tuple[tuple[Expression, Any], ...]
 Polynomial = tuple[tuple[Monomial, complex], ...]
 """Diagonal monomials, each with its coefficient."""
 
@@ -40,23 +41,24 @@ class Equation(NamedTuple):
         return self._replace(terms=tuple(sorted(terms, key=lambda term: term[0])))
 
 
-def equations_of(constraints: Any, sites: tuple[Site, ...]) -> tuple[Equation, ...]:
-    """Check the user's pairs (expression, value). Their order and repetitions do not matter."""
-    if isinstance(constraints, Mapping):
-        constraints = constraints.items()
-    if not isinstance(constraints, Iterable):
-        raise InputError(
-            f"constraints must be a list of pairs (expression, value), not {constraints!r}"
-        )
-    free, equations = sector_of(sites, None, None), set()
-    for k, pair in enumerate(constraints):
+def checked_constraints(given: Any) -> Constraints:
+    given = given.items() if isinstance(given, Mapping) else () if given is None else given
+    pairs = tuple(given) if isinstance(given, Iterable) else (given,)
+    for pair in pairs:
         if not (isinstance(pair, tuple | list) and len(pair) == 2 and type(pair[0]) is Expression):
             raise InputError(
-                "constraints must be a list of pairs (expression, value), as in "
-                f"[(n(0) * n(1), 0)], but entry {k} is {pair!r}"
+                "constraints must be a list of pairs (expression, value), such as "
+                f"[(n(0) * n(1), 0)], but has {pair!r}"
             )
+    return tuple((expression, value) for expression, value in pairs)
+
+
+def equations_of(constraints: Constraints, sites: tuple[Site, ...]) -> tuple[Equation, ...]:
+    """The order and the repetitions of the constraints do not matter."""
+    free, equations = sector_of(sites, None, None), set()
+    for k, (expression, value) in enumerate(constraints):
         try:
-            equations.add(_equation(*pair, free))
+            equations.add(_equation(expression, value, free))
         except InputError as error:
             raise type(error)(f"constraint {k}: {error}") from None
     return tuple(sorted(equations, key=lambda x: [(a, b.real, b.imag) for a, b in x.terms]))

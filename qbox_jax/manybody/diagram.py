@@ -80,16 +80,16 @@ def diagram_of(sector: Sector, equations: tuple[Equation, ...]) -> Diagram:
         unfinished = tails.last[tails.owners[live]] > layer
         live, width = np.compress(unfinished, live).tolist(), nodes.shape[1]
         nodes = nodes[unfinished].take(kept, axis=1)
-        _, first, numbers = np.unique(tails.keys(live, nodes), True, True)
+        _, first, merged = np.unique(tails.keys(live, nodes), True, True)
         targets = np.full(width, -1, np.int32)
-        targets[kept], nodes = numbers, nodes.take(first, axis=1)
+        targets[kept], nodes = merged, nodes.take(first, axis=1)
         children.append(np.ascontiguousarray(targets.reshape(count, width // count).T))
     return Diagram(order, children)
 
 
 def _counts(children: list[np.ndarray], dtype: type) -> list[np.ndarray]:
     """The number of states below each node of each layer, and a last 0, which -1 picks."""
-    counts = [np.array([1, 0], dtype)]
+    counts: list[np.ndarray] = [np.array([1, 0], dtype)]
     for targets in children[::-1]:
         counts.append(np.append(counts[-1][targets].sum(axis=1), 0))
     return counts[::-1]
@@ -110,7 +110,8 @@ class _Tails:
         layer_of, count = np.argsort(order).tolist(), len(equations)
         self.heads: list[tuple[int, Band | None, int]] = [(-1, None, e) for e in range(count)]
         self.starting: list[list[tuple[int, complex]]] = [[] for _ in order]
-        self.last, self.dtype = np.zeros(count, int), np.dtype(float)
+        self.last = np.zeros(count, int)
+        self.dtype: np.dtype = np.dtype(float)
         self.roundings = np.array([x.rounding for x in equations])
         known: dict[tuple[Band, int], int] = {}
         owners, discs = list(range(count)), [(1.0, 0.0)] * count

@@ -16,7 +16,7 @@ from .allowed import Allowed
 from .assembly import assemble
 from .basis import Basis
 from .charges import checked_particles, checked_sz, sector_of
-from .constraints import equations_of
+from .constraints import checked_constraints, equations_of
 from .expression import Expression, as_expression, spelled
 from .limits import require_memory
 from .operator import SpaceOperator
@@ -67,7 +67,8 @@ class Space(Basis):
         self.sz = None if sz is None else checked_sz(sz)
         self.particles = None if particles is None else checked_particles(particles)
         self._sector = _sector(self.sites, self.sz, self.particles)
-        equations = () if constraints is None else equations_of(constraints, self.sites)
+        self.constraints = checked_constraints(constraints)
+        equations = equations_of(self.constraints, self.sites) if self.constraints else ()
         self._allowed = Allowed(self._sector, equations) if equations else None
         self._take_sector(symmetries)
 
@@ -235,7 +236,7 @@ class Space(Basis):
         text = _described(self.sites, self.sz, self.particles, self.symmetries)
         if self._allowed is None:
             return text
-        return f"{text[:-1]}, constraints=<{len(self._allowed.equations)}>)"
+        return f"{text[:-1]}, constraints=<{len(self.constraints)} given>)"
 
 
 def _mapped(matrix: Any, vectors: Any, space: Space) -> Array:

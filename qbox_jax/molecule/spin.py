@@ -44,7 +44,8 @@ def spin_squared(H: MolecularHamiltonian, states: Any) -> Array:
         norms = (states.conj() * states).real.sum(axis=0)
         return abs((states.conj() * (operator @ states)).real.sum(axis=0)) / norms
     (squares,) = common_eigenvalues([Observable(operator)], result, _ADMIXTURE)
-    spins = least + namespace(squares).round((abs(squares) + 0.25) ** 0.5 - 0.5 - least).clip(0)
+    xp = namespace(squares)
+    spins = least + xp.round(xp.sqrt(xp.abs(squares) + 0.25) - 0.5 - least).clip(0)
     if not is_traced(spins) and np.isnan(spins).any():
         warn(
             f"the spin of levels {np.flatnonzero(np.isnan(spins)).tolist()} cannot be told, since "

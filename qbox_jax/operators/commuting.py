@@ -76,7 +76,7 @@ def common_eigenvalues(
         found.append((matrix, sharp, is_real, zero))
 
     rotation = _refined(rotation, adjoint(rotation) * heights @ rotation, labels)
-    weights = abs(rotation) ** 2
+    weights = xp.abs(rotation) ** 2
     means = heights @ weights
     variances = ((heights[:, None] - means) ** 2 * weights).sum(axis=0)
     stationary = variances**0.5 <= error + 16 * len(means) * eps * heights.max()
@@ -124,7 +124,7 @@ def _refined(rotation: Array, matrix: Array, labels: Array) -> Array:
     """Turn the columns that share a label until they diagonalise a matrix in their basis."""
     xp = namespace(rotation, matrix, labels)
     if xp is not np:  # shifts keep the blocks apart, and in their order
-        blocks = _ratio(matrix, abs(matrix).sum(axis=0).max()) * (labels[:, None] == labels)
+        blocks = _ratio(matrix, xp.abs(matrix).sum(axis=0).max()) * (labels[:, None] == labels)
         return rotation @ xp.linalg.eigh(blocks + xp.diag(3 * labels))[1]
     blocks = np.split(np.arange(len(labels)), 1 + np.flatnonzero(np.diff(labels)))
     return np.hstack([rotation[:, x] @ np.linalg.eigh(matrix[np.ix_(x, x)])[1] for x in blocks])

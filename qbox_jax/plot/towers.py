@@ -50,7 +50,7 @@ def levels_against(
         spectra, marks = list(spectra.values()), _by_key(marks, spectra, "marks")
     elif not isinstance(spectra, Sequence):
         spectra, values, marks = [spectra], [values], None if marks is None else [marks]
-    if not spectra or any(np.ndim(getattr(x, "energies", None)) != 1 for x in spectra):
+    if not spectra or any(np.ndim(getattr(x, "energies", 0)) != 1 for x in spectra):
         raise InputError("the levels to plot must be one or more results of qj.solve")
     counts = [len(x.energies) for x in spectra]
     energies = np.concatenate([x.energies for x in spectra])
@@ -65,11 +65,10 @@ def levels_against(
     ax = _axes(ax)
     for k, kind in enumerate(np.unique(kinds)):
         own = np.isnan(kinds) if np.isnan(kind) else kinds == kind
-        marker, text = (
-            ("x", "?") if np.isnan(kind) else (_MARKERS[k % len(_MARKERS)], f"{kind:.4g}")
-        )
-        style = {"color": _COLOURS[k % len(_COLOURS)], "fillstyle": "none" if k else "full"}
-        ax.plot(across[own], energies[own], marker, markersize=6 if k else 4, label=text, **style)
+        marker = "x" if np.isnan(kind) else _MARKERS[k % len(_MARKERS)]
+        text = "?" if np.isnan(kind) else f"{kind:.4g}"
+        (line,) = ax.plot(across[own], energies[own], marker, color=_COLOURS[k % len(_COLOURS)])
+        line.set(label=text, markersize=6 if k else 4, fillstyle="none" if k else "full")
     for energy in energies[np.isnan(across)]:
         ax.axhline(energy, color="0.6", linestyle=":", linewidth=0.8)
     if is_momentum:
