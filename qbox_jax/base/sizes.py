@@ -97,6 +97,18 @@ STALLED_STATES = 600
 """A chain of so many states that is still far from converged gives way to a factorisation,
 or to Davidson if the diagonal dominates."""
 
+STRIP_ENTRIES = 2**25
+"""The table of a symmetry sector is built in strips of at most about so many entries: 200 MB."""
+
+TABLES_SHARE = 1 / 2
+"""The part of the host's memory for such tables. Further strips are rebuilt in each product."""
+
+IDLE_TABLES_SHARE = 1 / 16
+"""The part of it for the tables of earlier operators, which other couplings may use again."""
+
+PLAIN_ROW_ENTRIES = 64
+"""With fewer terms on a row of such a table, its product counts as that of a sparse matrix."""
+
 STORED_MODEL_ROWS = 50_000
 """Up to this size a model is stored for a factorisation. Beyond it the factors are too large."""
 

@@ -34,6 +34,8 @@ class Product:
         dtypes: the types of block that the kernel takes.
         in_values: ``in_values(cotangent, block, tables)``, the cotangent of the values. Without it,
             reverse mode in the values goes through the JAX form.
+        in_numpy: ``in_numpy(block, values, tables)``, which calls the kernel itself. It is for
+            tables that are static, and too large to be constants of a program.
     """
 
     name: str
@@ -41,6 +43,7 @@ class Product:
     transposed: Callable[[Array, Any], tuple[Array, Any]] | None = None
     dtypes: tuple[str, ...] = ("float64", "complex128")
     in_values: Callable[[Array, Array, Any], Array] | None = None
+    in_numpy: Callable[[np.ndarray, np.ndarray, Any], np.ndarray] | None = None
 
     def __call__(self, block: Array, values: Array, tables: Any, rows: int | None = None) -> Array:
         """The product, of the block's type, with as many rows as the block or as given.
@@ -52,13 +55,22 @@ class Product:
         arrays, rows = (block, values, *leaves), len(block) if rows is None else rows
         library = kernel.library() if block.dtype.name in self.dtypes else None
         if library is not None and on_host(arrays):
-            result = library.call(self.name, (rows, block.shape[1]), block.dtype, arrays)
+            if self.in_numpy is None:
+                result = library.call(self.name, (rows, block.shape[1]), block.dtype, arrays)
+            else:
+                result = self.in_numpy(np.asarray(block), np.asarray(values), tables)
             if isinstance(block, np.ndarray):
                 return result
             return jax.device_put(result, block.sharding if block.committed else None)
         product = _compiled(*arrays, plan=_Plan(self, tree, rows))
         known = not isinstance(product, jax.core.Tracer)
         return np.array(product) if known and isinstance(block, np.ndarray) else product
+
+
+def called_back(function: Callable[..., np.ndarray], rows: int, *arrays: Array) -> Array:
+    """A NumPy function of a block and other arrays, as a step of a program."""
+    shape = jax.ShapeDtypeStruct((rows, arrays[0].shape[1]), arrays[0].dtype)
+    return jax.pure_callback(lambda *x: function(*map(np.asarray, x)), shape, *arrays)
 
 
 def on_host(arrays: tuple[Array, ...]) -> bool:
@@ -81,6 +93,10 @@ class _Plan:
     def in_jax(self, block: Array, values: Array, *leaves: Array) -> Array:
         result = self.product.in_jax(block, values, self.tree.unflatten(leaves))
         return result.astype(block.dtype)
+
+    def in_numpy(self, block: np.ndarray, values: np.ndarray, *leaves: np.ndarray) -> np.ndarray:
+        assert self.product.in_numpy is not None
+        return self.product.in_numpy(block, values, self.tree.unflatten(leaves))
 
     def __repr__(self) -> str:
         return self.product.name
@@ -105,6 +121,8 @@ def _lower(context: Any, *arrays: Any, plan: _Plan, on_cpu: bool) -> Any:
     if on_cpu and alone and not module.lowering_parameters.for_export:
         if (library := kernel.library()) is None:
             kernel.note_absence(plan.rows)
+        elif plan.product.in_numpy is not None:
+            function = functools.partial(called_back, plan.in_numpy, plan.rows)
         elif result.dtype.name in plan.product.dtypes:
             function = library.traced(plan.product.name, result.shape, result.dtype)
     return mlir.lower_fun(function, multiple_results=False)(context, *arrays)

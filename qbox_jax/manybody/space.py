@@ -23,8 +23,9 @@ from .operator import SpaceOperator
 from .sector import Cut, Sector, best_cut, cut_at
 from .sites import Site
 from .symmetric.group import group_of
-from .symmetric.operator import ReducedOperator, reduction_of
+from .symmetric.operator import ReducedOperator
 from .symmetric.orbits import Orbits, orbits_of
+from .symmetric.reduction import reduction_of
 from .symmetric.symmetry import Symmetry, checked_symmetries
 
 _LEAST_VECTORS = 3

@@ -36,7 +36,7 @@ class Average:
     """
 
     def __init__(self, structure: Structure, source: Group, target: Group) -> None:
-        self._structure, self._mover = structure, Mover(structure.sectors[0], source)
+        self.structure, self._mover = structure, Mover(structure.sectors[0], source)
         self.symmetries = target.shared_with(source)
         self._elements = [source.place(x) for x in self.symmetries]
         self._turns = [
@@ -88,9 +88,9 @@ class Average:
             for word, number, bare in self._bare:
                 scale, image = self._moved(bare, element)
                 terms.append(Term(word, -number * scale, image))
-            for field in _vanishing_fields(self._structure.sectors[0]) if symmetry.flip else ():
+            for field in _vanishing_fields(self.structure.sectors[0]) if symmetry.flip else ():
                 terms += _less(field, terms)
-            residues.append(Residue(terms, self._structure.sizes))
+            residues.append(Residue(terms, self.structure.sizes))
         return residues
 
     def require_invariant(self, coefficients: Array) -> Array:
@@ -100,7 +100,7 @@ class Average:
             if is_traced(known):
                 coefficients = nan_if(change.remains(known).any(), coefficients)
             elif change.remains(np.asarray(known)).any():
-                word = self._structure.words[self._culprit(np.asarray(known), change)]
+                word = self.structure.words[self._culprit(np.asarray(known), change)]
                 raise InputError(
                     f"the term {spelled(word)} breaks the symmetry {symmetry}: its image is "
                     "missing from the sum, or has another coefficient. Leave that symmetry out. "
@@ -125,7 +125,7 @@ class Average:
             return
         totals = self._totals(known := np.asarray(known))
         norm, rounding = sum(abs(x) ** 2 for x in totals.values()), 1e4 * epsilon(known.dtype)
-        if norm <= (rounding * (abs(known) * self._structure.sizes).max()) ** 2:
+        if norm <= (rounding * (abs(known) * self.structure.sizes).max()) ** 2:
             return
         faults = []
         for symmetry, element, (source, target) in zip(

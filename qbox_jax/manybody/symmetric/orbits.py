@@ -12,7 +12,8 @@ import numpy as np
 import scipy.sparse
 
 from ..limits import require_memory
-from ..sector import Sector, best_cut, cut_at
+from ..sector import Cut, Sector, best_cut, cut_at
+from . import words
 from .group import Group
 from .packing import Packing
 
@@ -57,10 +58,13 @@ class Orbits:
             advice = "choose fewer sites, a smaller sector or more symmetries"
             require_memory(estimate, needed, "for its basis and 3 vectors", advice)
             candidates = cut_at(sector, best_cut(sector)[0])
-        found = [
-            self._representatives(candidates.levels(np.arange(rows.start, rows.stop)))
-            for rows in strips(candidates.size, len(sector.modes))
-        ]
+        if isinstance(candidates, Cut) and (library := words.library_for(self.packing)):
+            found = words.representatives(library, self.packing, candidates)
+        else:
+            found = [
+                self._representatives(candidates.levels(np.arange(rows.start, rows.stop)))
+                for rows in strips(candidates.size, len(sector.modes))
+            ]
         self.packed, self.stabilisers = map(np.concatenate, zip(*found, strict=True))
         self.size, self._keys = len(self.packed), self.packing.keys(self.packed)
         if (self._keys[1:] < self._keys[:-1]).any():

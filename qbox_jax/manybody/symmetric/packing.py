@@ -17,8 +17,8 @@ class Packing:
     """
 
     def __init__(self, sector: Sector, group: Group) -> None:
-        self.group, self._tops = group, np.array([mode.dimension - 1 for mode in sector.modes])
-        self.widths = np.array([int(top).bit_length() for top in self._tops])
+        self.group, self.tops = group, np.array([mode.dimension - 1 for mode in sector.modes])
+        self.widths = np.array([int(top).bit_length() for top in self.tops])
         self.bits = int(self.widths.sum())
         room, word, used, places = 64 if self.bits <= 64 else _EXACT_BITS, 0, 0, []
         for width in self.widths[::-1].tolist():
@@ -27,7 +27,7 @@ class Packing:
             used += width
         from_last, self.offsets = np.array(places[::-1]).T
         self.count, self.words = word + 1, word - from_last
-        self.level_type = np.min_scalar_type(-int(self._tops.max()) - 1)
+        self.level_type = np.min_scalar_type(-int(self.tops.max()) - 1)
         self._sum_type = np.dtype(np.uint64 if _EXACT_BITS < self.bits <= 64 else float)
 
     def images(self, levels: np.ndarray, elements: slice, word: int) -> np.ndarray:
@@ -38,7 +38,7 @@ class Packing:
         signed = np.where(reverses, -strides, strides)[:, reached]
         sums = levels[:, reached].astype(self._sum_type) @ signed.T
         if reverses.any():
-            sums += (strides * reverses) @ self._tops.astype(self._sum_type)
+            sums += (strides * reverses) @ self.tops.astype(self._sum_type)
         return sums
 
     def packed(self, levels: np.ndarray) -> np.ndarray:

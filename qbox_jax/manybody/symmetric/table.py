@@ -60,7 +60,7 @@ def tabulated(recipe: Recipe, rows: np.ndarray) -> Table:
 def joined(tables: Sequence[Table]) -> Table:
     """One below the other, with the codes that they share merged."""
     _, _, _, orbits, amplitudes = zip(*tables, strict=True)
-    merged, *meanings = _coded(np.concatenate(orbits), np.concatenate(amplitudes))
+    merged, *meanings = coded(np.concatenate(orbits), np.concatenate(amplitudes))
     renamed = np.split(merged, np.cumsum([len(x) for x in orbits])[:-1])
     return Table(
         np.cumsum(np.concatenate([[0], *(np.diff(x.starts) for x in tables)])),
@@ -70,7 +70,7 @@ def joined(tables: Sequence[Table]) -> Table:
     )
 
 
-def _coded(orbits: np.ndarray, amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def coded(orbits: np.ndarray, amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The code of each pair, and the pair of each code."""
     distinct = np.unique(amplitudes)
     keys = orbits * len(distinct) + np.searchsorted(distinct, amplitudes)
@@ -90,7 +90,7 @@ def _strip(recipe: Recipe, rows: np.ndarray) -> Table:
     return Table(
         np.searchsorted(places[kept], np.arange(len(rows) + 1)),
         columns[kept].astype(np.int32),
-        *_coded(orbits[kept], amplitudes.astype(recipe.dtype)),
+        *coded(orbits[kept], amplitudes.astype(recipe.dtype)),
     )
 
 
