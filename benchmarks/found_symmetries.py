@@ -32,7 +32,14 @@ def heff() -> None:
     print("H_eff of the Hubbard ring of 10 at U = 16 t: n = 63,504 and d = 252")
     print_table(
         ["with symmetries, s", "without, s", "gain", "largest difference"],
-        [[f"{split:.1f}", f"{whole:.1f}", f"{whole / split:.1f}x", f"{abs(ours - plain).max():.0e}"]],
+        [
+            [
+                f"{split:.1f}",
+                f"{whole:.1f}",
+                f"{whole / split:.1f}x",
+                f"{abs(ours - plain).max():.0e}",
+            ]
+        ],
     )
 
 

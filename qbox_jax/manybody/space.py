@@ -1,6 +1,5 @@
 """A many-body space: sites, a sector of them, and its basis."""
 
-import copy
 import functools
 import itertools
 from collections.abc import Iterable
@@ -68,23 +67,13 @@ class Space(Basis):
         self.sz = None if sz is None else checked_sz(sz)
         self.particles = None if particles is None else checked_particles(particles)
         self._sector = _sector(self.sites, self.sz, self.particles)
+        self.symmetries = checked_symmetries(symmetries, self.sites, self.sz, self.particles)
+        self._group = group_of(self.sites, self.symmetries)
         self.constraints = checked_constraints(constraints)
         equations = equations_of(self.constraints, self.sites) if self.constraints else ()
         self._allowed = Allowed(self._sector, equations) if equations else None
-        self._take_sector(symmetries)
-
-    def _take_sector(self, symmetries: Iterable[Symmetry] | None) -> None:
-        self.symmetries = checked_symmetries(symmetries, self.sites, self.sz, self.particles)
-        self._group = group_of(self.sites, self.symmetries)
         self._is_reduced = self._group.order > 1 or self._allowed is not None
         self.size = self._orbits.size if self._is_reduced else _checked_size(self._sector)
-
-    def _with_symmetries(self, symmetries: Iterable[Symmetry]) -> "Space":
-        """The same sites, charges and constraints."""
-        space = copy.copy(self)
-        vars(space).pop("_orbits", None)
-        space._take_sector(symmetries)
-        return space
 
     @functools.cached_property
     def full(self) -> "Space":

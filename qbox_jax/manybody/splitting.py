@@ -1,8 +1,6 @@
 """An H split into the sectors of those of its symmetries that keep a model space."""
 
 import functools
-import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,9 +9,7 @@ import scipy.sparse
 from ..base.arrays import adjoint
 from ..base.errors import InputError
 from ..operators.model_space import ModelSpace
-from .expression import Expression, as_expression
-from .factors import local, n
-from .monomials import Band
+from .expression import Expression
 from .operator import SpaceOperator
 from .space import Space
 from .subgroup import Numbers, abelian_generators, equivalent_sectors
@@ -49,7 +45,7 @@ class Splitting:
         graph = TermGraph(
             H.space.sites,
             self._expression,
-            vanishing=_constraints(H.space),
+            vanishing=[sign * (x - value) for x, value in H.space.constraints for sign in (1, -1)],
             states=self._levels,
             flip=_allows_flip(H.space),
         )
@@ -61,7 +57,14 @@ class Splitting:
         )
 
     def sector(self, numbers: Numbers) -> Space:
-        return self._space._with_symmetries(map(_symmetry, self._generators, numbers))
+        space, symmetries = self._space, map(_symmetry, self._generators, numbers)
+        return Space(
+            space.sites,
+            sz=space.sz,
+            particles=space.particles,
+            symmetries=symmetries,
+            constraints=space.constraints,
+        )
 
     def embedding(self, sector: Space) -> scipy.sparse.csr_array:
         """The states of a sector as columns in the space of H, which may have constraints."""
@@ -107,21 +110,6 @@ class Splitting:
         assert self._model is not None
         lengths = np.linalg.norm(self._model, axis=1)
         return lengths, np.argsort(-lengths)[:_WATCHED_ROWS]
-
-
-def _constraints(space: Space) -> Iterator[Expression]:
-    """What vanishes on its states. Each comes with both signs, since a symmetry may change that."""
-
-    def factor(band: Band) -> Expression:
-        mode, weights = space._modes[band.mode], band.weights
-        if mode.spin:
-            return weights[0] + (weights[1] - weights[0]) * n(mode.site, mode.spin)
-        return local(mode.site, np.diag(weights))
-
-    for equation in () if space._allowed is None else space._allowed.equations:
-        terms = (math.prod(map(factor, x), start=as_expression(y)) for x, y in equation.terms)
-        yield (total := Expression({}, tuple(terms)))
-        yield -total
 
 
 def _allows_flip(space: Space) -> bool:
