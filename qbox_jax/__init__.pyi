@@ -19,6 +19,7 @@ from .boxes.zbox import zbox_derivative as zbox_derivative
 from .chain.block_chain import BlockChain as BlockChain
 from .chain.storage import load_chain as load_chain
 from .chain.tridiagonalize import tridiagonalize as tridiagonalize
+from .clusters.convergence import Convergence as Convergence
 from .effective.couplings import Couplings as Couplings
 from .effective.hamiltonian import effective_hamiltonian as effective_hamiltonian
 from .effective.iterations import Iteration as Iteration

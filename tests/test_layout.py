@@ -12,7 +12,7 @@ import qbox_jax as qj
 
 PACKAGE = Path(qj.__file__).parent
 ORDER = """base io operators manybody ops foreign models molecule loading chain boxes solvers
-spectrum effective nuclear plot cli"""
+spectrum effective clusters nuclear plot cli"""
 
 
 @pytest.mark.parametrize("layer", ORDER.split())

@@ -46,7 +46,7 @@ class Library:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._library = ctypes.CDLL(str(path))
-        self.set_threads(_default_threads())
+        self.set_threads(default_threads())
 
     @property
     def name(self) -> str:
@@ -199,7 +199,7 @@ def _digest(folder: Path) -> str:
     return hashlib.sha256(digests.encode()).hexdigest()
 
 
-def _default_threads() -> int:
+def default_threads() -> int:
     """``OMP_NUM_THREADS``, which batch systems set; or else the cores that the process may use."""
     asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     if asked.isdecimal() and int(asked):

@@ -1,16 +1,13 @@
 """Chain files and checkpoints: their arrays, and their checks. See docs/stored.md."""
 
 import itertools
-import zipfile
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from numpy.lib import format as npy
 
 from ..base.errors import InputError
-from ..io.atomic import atomic_write
-from ..io.numpy_files import CHAIN_MEMBER, Archive, open_npz
+from ..io.numpy_files import CHAIN_MEMBER, Archive, open_npz, write_npz
 from ..io.source import PathLike
 from ..operators.probe import fingerprint_length
 
@@ -23,20 +20,12 @@ _BLOCK_TYPES = ("float64", "complex128", "float32", "complex64")
 
 
 def write_chain_file(path: PathLike, members: Iterable[tuple[str, Any]]) -> None:
-    _write(path, itertools.chain([(CHAIN_MEMBER, VERSION)], members))
+    write_npz(path, itertools.chain([(CHAIN_MEMBER, VERSION)], members))
 
 
 def write_state_file(path: PathLike, members: Iterable[tuple[str, Any]]) -> None:
     """The checkpoint of a restarted solver."""
-    _write(path, itertools.chain([(_STATE_MEMBER, _STATE_VERSION)], members))
-
-
-def _write(path: PathLike, members: Iterable[tuple[str, Any]]) -> None:
-    """Members are taken one at a time, so that a basis on a device is never on the host whole."""
-    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
-        for name, value in members:
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
-                npy.write_array(stream, np.asarray(value), allow_pickle=False)
+    write_npz(path, itertools.chain([(_STATE_MEMBER, _STATE_VERSION)], members))
 
 
 def read_state_file(path: PathLike, fields: Iterable[str]) -> Members:

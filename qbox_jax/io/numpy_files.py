@@ -5,14 +5,15 @@ import io
 import math
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import IO, BinaryIO
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy
 
 from ..base.errors import InputError
+from .atomic import atomic_write
 from .catalogue import Wanted
 from .limits import check_expansion, check_shape
 from .source import PathLike, damage_in, open_source, size_of
@@ -36,6 +37,14 @@ def open_npz(path: PathLike) -> Iterator["Archive"]:
     """Yield an .npz file whose arrays are read one at a time. Errors get the file's name."""
     with open_source(path) as stream, damage_in("the .npz file"):
         yield Archive(stream)
+
+
+def write_npz(path: PathLike, members: Iterable[tuple[str, Any]]) -> None:
+    """Members are taken one at a time, so that a basis on a device is never on the host whole."""
+    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, value in members:
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
+                npy.write_array(stream, np.asarray(value), allow_pickle=False)
 
 
 def is_chain_file(path: PathLike) -> bool:

@@ -1,5 +1,6 @@
 """Plots that read in greyscale. Each function takes Matplotlib axes, or makes and returns them."""
 
+from .clusters import sizes
 from .curves import convergence, scan
 from .effective import couplings, matrix
 from .levels import level_scheme
@@ -13,6 +14,7 @@ __all__ = [
     "levels_against",
     "matrix",
     "scan",
+    "sizes",
     "spectral_function",
     "spectral_map",
 ]

@@ -1,0 +1,1 @@
+"""Linked-cluster expansions: the couplings and the quasiparticles of infinite lattices."""
