@@ -126,7 +126,7 @@ def warn_unless_settled(
         cluster, (last, before) = max(added, key=added.__getitem__), _pair(steps)
         notes.append(
             f"{name} does not settle: it changes by {last:.2g} at size {size}, after {before:.2g} "
-            f"at the sizes before. The cluster {cluster} adds most, {added[cluster]:.2g}"
+            f"at the sizes before, and {cluster} adds most, {added[cluster]:.2g}"
         )
         warn(notes[-1], ConvergenceWarning)
     return tuple(notes)

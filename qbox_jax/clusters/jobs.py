@@ -31,7 +31,7 @@ class Job(NamedTuple):
     """The work on one cluster.
 
     Attributes:
-        name: the cluster, as messages name it.
+        name: for messages, such as "the cluster of the units (0), (1)".
         arguments: plain data, which alone decide the result. A checkpoint knows the job by them.
         cost: its time, in any unit.
         memory: the bytes that it needs while it runs.
@@ -177,8 +177,8 @@ def _result(future: Future[Arrays], job: Job) -> Arrays:
     except (BrokenExecutor, CancelledError):
         raise
     except MemoryError as error:
-        raise MemoryLimitError(f"the cluster {job.name} ran out of memory: {error}") from error
+        raise MemoryLimitError(f"{job.name} ran out of memory: {error}") from error
     except InputError as error:
-        raise InputError(f"in the cluster {job.name}: {error}") from error
+        raise InputError(f"in {job.name}: {error}") from error
     except Exception as error:
-        raise RuntimeError(f"the cluster {job.name} failed: {error!r}") from error
+        raise RuntimeError(f"{job.name} failed: {error!r}") from error

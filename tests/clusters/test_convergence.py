@@ -32,7 +32,7 @@ def test_these_settle(steps, unit):
 def test_these_do_not_and_the_warning_names_a_cluster(steps, size):
     series = summed(good=0.5**N, J=steps)
     assert series.settled == {"good": True, "J": False}
-    with pytest.warns(ConvergenceWarning, match=f"J does not settle.* cluster ring of {size} adds"):
+    with pytest.warns(ConvergenceWarning, match=f"J does not settle.* ring of {size} adds"):
         notes = warn_unless_settled(series, lambda _, n: {"star": 0.1, f"ring of {n}": [0, -2]})
     assert len(notes) == 1
 
