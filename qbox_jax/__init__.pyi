@@ -20,6 +20,7 @@ from .chain.block_chain import BlockChain as BlockChain
 from .chain.storage import load_chain as load_chain
 from .chain.tridiagonalize import tridiagonalize as tridiagonalize
 from .clusters.convergence import Convergence as Convergence
+from .clusters.lattice import Lattice as Lattice
 from .effective.couplings import Couplings as Couplings
 from .effective.hamiltonian import effective_hamiltonian as effective_hamiltonian
 from .effective.iterations import Iteration as Iteration

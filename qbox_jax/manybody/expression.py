@@ -15,6 +15,9 @@ from .limits import require_few_terms
 SUMMED = "s"
 """The spin of a neighbouring cdag and c that are summed over the particles of their sites."""
 
+Place: TypeAlias = int | tuple[int, ...]
+"""The number of a site in a space, or its name (x, y, ..., index) in a lattice."""
+
 _TERMS_SHOWN = 24
 _STRING_TERMS, _STRING_FACTORS = 32, 5
 """A product with so many terms, and a word so long, takes further sums on one site as factors."""
@@ -42,7 +45,7 @@ class Factor(NamedTuple):
     """
 
     name: str
-    site: int
+    site: Any  # a Place, which is a number once a space has checked it
     spin: str | None = None
     matrix: Matrix | None = None
     parts: tuple[tuple[complex, tuple[Any, ...]], ...] = ()
@@ -87,7 +90,7 @@ def spelled(word: Word) -> str:
     return " ".join(map(str, shown)) or "1"
 
 
-def placed(word: Word, site: int) -> Word:
+def placed(word: Word, site: Place) -> Word:
     """The same factors, all on this site."""
     return tuple(factor._replace(site=site) for factor in word)
 

@@ -1,4 +1,7 @@
-"""The operators on one site, from which expressions are made. Sites are counted from 0."""
+"""The operators on one site, from which expressions are made.
+
+The sites of a `Space` are counted from 0. Those of a `Lattice` are named (x, y, ..., index).
+"""
 
 from typing import Any
 
@@ -6,18 +9,30 @@ import numpy as np
 
 from ..base.arrays import is_traced, numeric, one_of, whole_number
 from ..base.errors import InputError
-from .expression import Expression, Factor, Matrix, elements
+from .expression import Expression, Factor, Matrix, Place, elements
 
 
-def _single(name: str, site: int, spin: str | None = None, matrix: Any = None) -> Expression:
-    if type(site) is not int or site < 0:
+def _single(name: str, site: Place, spin: str | None = None, matrix: Any = None) -> Expression:
+    if isinstance(site, tuple):
+        site = _checked_name(site, name)
+    elif type(site) is not int or site < 0:
         site = whole_number(site, f"the site of {name}")
     if spin is not None:
         one_of(spin, ("up", "down"), f"the spin of {name}")
     return Expression({((Factor(name, site, spin, matrix),), ()): 1 + 0j})
 
 
-def Sx(i: int) -> Expression:
+def _checked_name(site: tuple[Any, ...], name: str) -> tuple[int, ...]:
+    whole = (hasattr(x, "__index__") and not (isinstance(x, bool) or np.ndim(x)) for x in site)
+    if len(site) < 2 or is_traced(site) or not all(whole) or site[-1] < 0:
+        raise InputError(
+            f"the site of {name} must be an integer, or in a Lattice the integers (x, y, ..., "
+            f"index) of its cell and its place in that cell, not {site!r}"
+        )
+    return tuple(map(int, site))
+
+
+def Sx(i: Place) -> Expression:
     """The x component of the spin of a `Spin` or a `Fermion`: for spin 1/2, half a Pauli matrix.
 
     Args:
@@ -33,7 +48,7 @@ def Sx(i: int) -> Expression:
     return _single("Sx", i)
 
 
-def Sy(i: int) -> Expression:
+def Sy(i: Place) -> Expression:
     """The y component of the spin of a `Spin` or a `Fermion`.
 
     Args:
@@ -49,7 +64,7 @@ def Sy(i: int) -> Expression:
     return _single("Sy", i)
 
 
-def Sz(i: int) -> Expression:
+def Sz(i: Place) -> Expression:
     """The z component of the spin of a `Spin` or a `Fermion`.
 
     Args:
@@ -65,7 +80,7 @@ def Sz(i: int) -> Expression:
     return _single("Sz", i)
 
 
-def Sp(i: int) -> Expression:
+def Sp(i: Place) -> Expression:
     """Sx + i Sy, which raises the spin of a `Spin` or a `Fermion`.
 
     Args:
@@ -81,7 +96,7 @@ def Sp(i: int) -> Expression:
     return _single("Sp", i)
 
 
-def Sm(i: int) -> Expression:
+def Sm(i: Place) -> Expression:
     """Sx - i Sy, which lowers the spin of a `Spin` or a `Fermion`.
 
     Args:
@@ -97,7 +112,7 @@ def Sm(i: int) -> Expression:
     return _single("Sm", i)
 
 
-def c(i: int, spin: str | None = None) -> Expression:
+def c(i: Place, spin: str | None = None) -> Expression:
     """Annihilates a fermion. It anticommutes with those of all other sites.
 
     Args:
@@ -114,7 +129,7 @@ def c(i: int, spin: str | None = None) -> Expression:
     return _single("c", i, spin)
 
 
-def cdag(i: int, spin: str | None = None) -> Expression:
+def cdag(i: Place, spin: str | None = None) -> Expression:
     """Creates a fermion.
 
     Args:
@@ -131,7 +146,7 @@ def cdag(i: int, spin: str | None = None) -> Expression:
     return _single("cdag", i, spin)
 
 
-def a(i: int) -> Expression:
+def a(i: Place) -> Expression:
     """Annihilates a quantum of a `Boson`.
 
     Args:
@@ -147,7 +162,7 @@ def a(i: int) -> Expression:
     return _single("a", i)
 
 
-def adag(i: int) -> Expression:
+def adag(i: Place) -> Expression:
     """Creates a quantum of a `Boson`, and gives zero on its highest level.
 
     Args:
@@ -163,7 +178,7 @@ def adag(i: int) -> Expression:
     return _single("adag", i)
 
 
-def n(i: int, spin: str | None = None) -> Expression:
+def n(i: Place, spin: str | None = None) -> Expression:
     """The number of fermions or bosons on a site, or the number of the level of a `Level`.
 
     Args:
@@ -180,7 +195,7 @@ def n(i: int, spin: str | None = None) -> Expression:
     return _single("n", i, spin)
 
 
-def local(i: int, matrix: Any) -> Expression:
+def local(i: Place, matrix: Any) -> Expression:
     """Any matrix on a site of any kind. It commutes with the `local` of every other site.
 
     Args:

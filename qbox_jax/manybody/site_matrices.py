@@ -29,6 +29,11 @@ Steps: TypeAlias = list[tuple[complex, tuple[tuple[str | None, OnMode], ...]]]
 
 def written_out(word: Word, sites: tuple[Site, ...]) -> list[Word]:
     """The words whose sum this is, with each sum over spins carried out as its sites need."""
+    if named := [factor for factor in word if isinstance(factor.site, tuple)]:
+        raise InputError(
+            f"{named[0]} names a site of a Lattice, but the sites of a Space are numbered from 0: "
+            "lattice.torus(shape) gives the H of a finite piece"
+        )
     at = next((k for k, factor in enumerate(word) if factor.spin == SUMMED), None)
     if at is None:
         return [word]

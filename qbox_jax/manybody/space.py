@@ -63,7 +63,7 @@ class Space(Basis):
         symmetries: Iterable[Symmetry] | None = None,
         constraints: Iterable[tuple[Expression, complex]] | None = None,
     ) -> None:
-        self.sites = _checked_sites(sites)
+        self.sites = checked_sites(sites)
         self.sz = None if sz is None else checked_sz(sz)
         self.particles = None if particles is None else checked_particles(particles)
         self._sector = _sector(self.sites, self.sz, self.particles)
@@ -258,7 +258,7 @@ def _described(
     return f"Space({', '.join(parts)})"
 
 
-def _checked_sites(given: Any) -> tuple[Site, ...]:
+def checked_sites(given: Any) -> tuple[Site, ...]:
     sites = tuple(given) if isinstance(given, Iterable) else ()
     if not sites:
         raise InputError(f"sites must be a list such as [qj.ops.Spin(1/2)] * 4, not {given!r}")

@@ -7,13 +7,13 @@ from typing import Any
 
 from ..base.arrays import is_traced, numeric
 from ..base.errors import InputError
-from .expression import SUMMED, Expression, as_expression, elements
+from .expression import SUMMED, Expression, Place, as_expression, elements
 from .factors import Sm, Sp, Sz, c, cdag, n
 
 _SPINS = ("up", "down")
 
 
-def dot(i: int, j: int) -> Expression:
+def dot(i: Place, j: Place) -> Expression:
     """S_i . S_j, for sites that are a `Spin` or a `Fermion`.
 
     Args:
@@ -29,7 +29,7 @@ def dot(i: int, j: int) -> Expression:
     return Sz(i) * Sz(j) + (Sp(i) * Sm(j) + Sm(i) * Sp(j)) / 2
 
 
-def hop(i: int, j: int) -> Expression:
+def hop(i: Place, j: Place) -> Expression:
     """c+_i c_j + c+_j c_i, summed over the spins s if the sites have any. It has no minus sign.
 
     Args:
@@ -64,7 +64,7 @@ def one_body(matrix: Any, sites: Iterable[Any]) -> Expression:
     """
     matrix = matrix.toarray() if hasattr(matrix, "toarray") else matrix
     matrix, rows = numeric(matrix, "the matrix of one_body"), _listed(sites, "one_body")
-    with_spin = [isinstance(x, tuple | list) and len(x) == 2 and x[1] in _SPINS for x in rows]
+    with_spin = [isinstance(x, tuple) and len(x) == 2 and x[1] in _SPINS for x in rows]
     if any(with_spin) != all(with_spin):
         raise InputError("the sites of one_body must all be pairs such as (0, 'up'), or none")
     orbitals = [tuple(x) if any(with_spin) else (x, None) for x in rows]
@@ -85,7 +85,7 @@ def one_body(matrix: Any, sites: Iterable[Any]) -> Expression:
     return Expression({}, tuple(terms))
 
 
-def kanamori(sites: Iterable[int], U: Any, J: Any) -> Expression:
+def kanamori(sites: Iterable[Place], U: Any, J: Any) -> Expression:
     """The rotationally invariant interaction in a shell, with spin flip and pair hopping.
 
     Two electrons repel by U in one orbital. In two orbitals they repel by U - 2J if their spins
@@ -117,7 +117,7 @@ def kanamori(sites: Iterable[int], U: Any, J: Any) -> Expression:
     return Expression({}, tuple(terms))
 
 
-def _move(i: int, j: int) -> Expression:
+def _move(i: Place, j: Place) -> Expression:
     """Takes any particle from j to i. The space will tell which kinds there are."""
     (((creates, destroys), _),) = (cdag(i) * c(j)).terms
     if creates.site == destroys.site:
@@ -135,7 +135,7 @@ def _listed(sites: Any, name: str) -> list[Any]:
         raise InputError(f"the sites of {name} are a set, which has no order: give a list")
     if isinstance(sites, str) or not isinstance(sites, Iterable) or not (found := list(sites)):
         raise InputError(f"the sites of {name} must be a list such as [0, 1, 2], not {sites!r}")
-    return found
+    return [tuple(x) if isinstance(x, list) else x for x in found]
 
 
 def _require_different(orbitals: list[Any], name: str) -> None:
