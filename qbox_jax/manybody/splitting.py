@@ -36,7 +36,7 @@ class Splitting:
     def __init__(self, H: SpaceOperator[Space], model: ModelSpace | None, leak: float) -> None:
         self._space, self._leak = H.space, leak
         self._model = None if model is None else np.asarray(model.data)
-        self.real = H.dtype.kind != "c" and not np.iscomplexobj(self._model)
+        self.real = H.dtype.kind != "c" and (model is None or model.data.dtype.kind != "c")
         numbers = (np.asarray(H.params) / H._structure.phases).tolist()
         terms = zip(H._structure.words, numbers, strict=True)
         self._expression = Expression({(word, ()): complex(x) for word, x in terms if x})

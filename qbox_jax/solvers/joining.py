@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.arrays import Array
 from ..chain.ritz import multiplets
 from ..manybody.space import Space
 from ..manybody.splitting import Splitting
@@ -24,9 +25,10 @@ class Found(NamedTuple):
     certificate: Certificate
 
 
-def priorities(energies: np.ndarray, request: Request) -> np.ndarray:
+def priorities(energies: Array, request: Request) -> np.ndarray:
     """A request takes the levels for which this is least."""
-    return energies if request.target is None else abs(energies - np.asarray(request.target))
+    levels = np.asarray(energies)
+    return levels if request.target is None else np.abs(levels - np.asarray(request.target))
 
 
 def joined(
@@ -49,7 +51,7 @@ def joined(
     amplitudes = np.asarray(problem.space.amplitudes(states)) if problem.space else states[:0]
     if picks and len(chosen) > len(picked):  # a multiplet is taken in part
         allowed = np.ones(len(chosen), bool)
-        choice = spanning_combinations(np, amplitudes, labels[chosen], allowed, picked)
+        choice = np.asarray(spanning_combinations(np, amplitudes, labels[chosen], allowed, picked))
         choice = choice[:, np.argsort(np.argmax(abs(choice), axis=0), stable=True)]
         levels.residuals[chosen] = ((labels[chosen, None] == labels) * levels.residuals).max(axis=1)
         states, amplitudes = states @ choice, amplitudes @ choice
@@ -112,7 +114,7 @@ def _vouched_up_to(certificate: Certificate, request: Request) -> float:
         return np.inf
     pairs = certificate.pairs
     leading = np.logical_and.accumulate(pairs.converged) & request.from_the_bottom
-    return (pairs.energies + pairs.rounding)[leading].max(initial=-np.inf)
+    return float((pairs.energies + pairs.rounding)[leading].max(initial=-np.inf))
 
 
 def _states(
