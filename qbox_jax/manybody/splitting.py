@@ -8,6 +8,7 @@ import scipy.sparse
 
 from ..base.arrays import adjoint
 from ..base.errors import InputError
+from ..base.sizes import DENSE_ROWS
 from ..operators.model_space import ModelSpace
 from .expression import Expression
 from .operator import SpaceOperator
@@ -29,6 +30,7 @@ class Splitting:
 
     Attributes:
         real: whether complex conjugation keeps H and the model space.
+        hopping: the largest term off the diagonal. Phases may cancel it, but not its rounding.
         symmetries: independent generators of an abelian group. There may be none.
         classes: its sectors. Those of one class have the same levels.
     """
@@ -37,6 +39,8 @@ class Splitting:
         self._space, self._leak = H.space, leak
         self._model = None if model is None else np.asarray(model.data)
         self.real = H.dtype.kind != "c" and (model is None or model.data.dtype.kind != "c")
+        sizes = np.abs(H.params) * H._structure.sizes
+        self.hopping = float(sizes[H._structure.off_diagonal.words].max(initial=0))
         numbers = (np.asarray(H.params) / H._structure.phases).tolist()
         terms = zip(H._structure.words, numbers, strict=True)
         self._expression = Expression({(word, ()): complex(x) for word, x in terms if x})
@@ -72,8 +76,13 @@ class Splitting:
             return sector._orbits.embedding
         return sector._orbits.embedding_in(self._space._orbits)
 
-    def operator(self, sector: Space) -> SpaceOperator[Space]:
-        return sector.operator(self._expression)
+    def operator(self, sector: Space) -> Any:
+        """H in a sector. In a small one it may cancel to rounding, so it is made Hermitian."""
+        H = sector.operator(self._expression)
+        if sector.size > DENSE_ROWS:
+            return H
+        matrix = H.to_sparse()
+        return (matrix + matrix.T.conj()) / 2
 
     def model_space(self, sector: Space) -> np.ndarray | None:
         """The part of the model space in a sector, as rows or as vectors. It may be empty."""

@@ -61,7 +61,8 @@ def probe(layout: Layout, columns: int) -> Scales:
             f"the elements of H are of size {largest:.1e}, whose powers leave the range of "
             f"{layout.dtype}: rescale H to another unit"
         )
-    if defect > max(1e-10, 1e3 * epsilon(layout.dtype)) * norm:
+    suspect = not layout.operator._known_hermitian
+    if suspect and defect > max(1e-10, 1e3 * epsilon(layout.dtype)) * norm:
         single = defect < 1e3 * epsilon(np.float32) * norm
         raise InputError(
             f"H is not Hermitian: <x|H|y> and <y|H|x>* differ by {defect / norm:.1e} "

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..base.arrays import epsilon
 from ..base.errors import InputError
+from ..base.graded import degeneracy
 from ..chain.block_chain import BlockChain
 from ..manybody.operator import SpaceOperator
 from ..manybody.splitting import Splitting
@@ -112,8 +113,16 @@ class _Part:
         if request.earlier:
             assert problem.space is not None
             request = dataclasses.replace(request, earlier=(problem.space.data,))
+        # A level is known no better than the terms that cancel in it, whatever the sector shows.
+        floor = degeneracy(np.asarray(self._splitting.hopping, np.finfo(problem.dtype).dtype))
+        low, high = request.window
+        request = dataclasses.replace(
+            request, window=(low - float(floor) / 4, high + float(floor) / 4)
+        )
         self.solver, certificate = eigenstates(problem, request, self._name)
-        self.found = Found(self.space, self.copies, certificate._replace(eigensystem=None))
+        pairs = certificate.pairs._replace(rounding=np.maximum(certificate.pairs.rounding, floor))
+        certificate = certificate._replace(pairs=pairs, eigensystem=None)
+        self.found = Found(self.space, self.copies, certificate)
         self.asked, self.products = request.count, self.products + certificate.products
 
     def is_clear_up_to(self, energy: float) -> bool:

@@ -257,3 +257,12 @@ def test_phases_that_cancel_couple_no_level():
     coupled = levels[np.linalg.norm(states[:3], axis=0) > 1e-9]
     assert len(coupled) == 4
     check(H, qj.solve(H, [0, 1, 2], symmetries=True), coupled)
+
+
+def test_a_sector_in_which_the_terms_cancel():
+    space = qj.Space([SpinlessFermion()] * 12, particles=1)
+    H = space.operator(sum(hop(i, (i + 1) % 12) + hop(i, (i + 3) % 12) for i in range(12)))
+    momenta = np.arange(12) * np.pi / 6
+    check(H, qj.solve(H, symmetries=True), np.sort(2 * np.cos(momenta) + 2 * np.cos(3 * momenta)))
+    H = space.operator(qj.ops.one_body(np.ones((12, 12)), range(12)))
+    check(H, qj.solve(H, window=(0, 1), symmetries=True), np.zeros(11))

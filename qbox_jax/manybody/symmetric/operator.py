@@ -25,6 +25,7 @@ class ReducedOperator(SpaceOperator[S]):
     """A `SpaceOperator` that multiplies by a table. It is linear in all of its ``params``."""
 
     _static = (*SpaceOperator._static, "_reduction")
+    _known_hermitian = True  # by its terms; a product may be all rounding, where phases cancel
 
     def __init__(
         self, space: S, into: S, structure: Structure, params: Array, reduction: Reduction
