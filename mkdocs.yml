@@ -48,6 +48,7 @@ nav:
       - Green's functions and spectra: spectra.md
       - Other packages' objects: other-packages.md
       - Derivatives: derivatives.md
+      - Wannier90 files: wannier.md
       - Molecules: molecules.md
       - Nuclei: nuclei.md
       - Nuclear observables: observables.md

@@ -20,6 +20,8 @@ from .chain.block_chain import BlockChain as BlockChain
 from .chain.storage import load_chain as load_chain
 from .chain.tridiagonalize import tridiagonalize as tridiagonalize
 from .clusters.convergence import Convergence as Convergence
+from .clusters.hoppings import Hoppings as Hoppings
+from .clusters.hoppings import load_hoppings as load_hoppings
 from .clusters.lattice import Lattice as Lattice
 from .effective.couplings import Couplings as Couplings
 from .effective.hamiltonian import effective_hamiltonian as effective_hamiltonian

@@ -14,8 +14,8 @@ import numpy as np
 from ..base.errors import MemoryLimitError
 from .lattice import Name
 
-_WORK_OF_AN_ESTIMATE = 2 * 10**7
-"""In elements of arrays. It takes about a second."""
+_WORK_OF_AN_ESTIMATE = 4 * 10**6
+"""In elements of arrays. It takes less than a second."""
 _MOST_PENDING = 10**6
 
 

@@ -46,8 +46,8 @@ def refuse_lookalike(text: str, suffix: str) -> None:
     rows = _first_rows(text)
     if _WANNIER.search(rows):
         raise InputError(
-            "is a Wannier90 file, which holds hoppings H(R) between cells and not one matrix; sum "
-            "them to H(k) or to a finite cluster, for example with TBmodels or PythTB"
+            "is a Wannier90 file, which holds hoppings H(R) between cells and not one matrix; "
+            'qj.load_hoppings("seed_hr.dat") reads them, and gives H(k) or the terms of a Lattice'
         )
     if re.search(r"^(?:\w+ = )?SparseArray\[", rows, re.M):
         raise InputError('holds a Mathematica SparseArray; write it with Export["H.mtx", matrix]')

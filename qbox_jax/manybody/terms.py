@@ -81,7 +81,7 @@ def one_body(matrix: Any, sites: Iterable[Any]) -> Expression:
     pairs = zip(itertools.product(orbitals, repeat=2), elements(matrix), strict=True)
     if not is_traced(matrix):
         pairs = itertools.compress(pairs, matrix.ravel())  # type: ignore[assignment]
-    terms = (x * (cdag(i, s) * c(j, t) if s else _move(i, j)) for ((i, s), (j, t)), x in pairs)
+    terms = (x * transfer(i, s, j, t) for ((i, s), (j, t)), x in pairs)
     return Expression({}, tuple(terms))
 
 
@@ -115,6 +115,11 @@ def kanamori(sites: Iterable[Place], U: Any, J: Any) -> Expression:
         exchange = pair_hopping - Sp(i) * Sm(j)
         terms.append(J * (exchange + exchange.dag))
     return Expression({}, tuple(terms))
+
+
+def transfer(i: Place, s: str | None, j: Place, t: str | None) -> Expression:
+    """Takes a particle from spin t of site j to spin s of site i; without spins, any particle."""
+    return cdag(i, s) * c(j, t) if s else _move(i, j)
 
 
 def _move(i: Place, j: Place) -> Expression:
