@@ -45,7 +45,7 @@ class Animals:
 
     def estimate(self) -> float:
         """How many there are in all: counted while that is quick, and then extrapolated."""
-        work, n = 0, 1
+        work, n = 0.0, 1
         ends = sum(len(term) for term in self._terms if len(term) > 1) / self._count
         while n < self.size and ends:
             work += self.of_size(n).size * n * ends + 10**4
