@@ -199,16 +199,33 @@ Keys keys_at(const std::int16_t* own, const std::int16_t* change) {
   return a ^ b;
 }
 
-// Bit 2 k tells whether key k has this value.
-std::uint32_t matches(Keys keys, std::int16_t value) {
 #ifdef __AVX2__
-  return _mm256_movemask_epi8(reinterpret_cast<__m256i>(keys == value)) & 0x55555555;
-#else
-  std::uint32_t bits = 0;
-  for (int k = 0; k < kKeys; ++k) bits |= std::uint32_t{keys[k] == value} << 2 * k;
-  return bits;
-#endif
+std::int16_t least_of(Keys keys) {
+  const auto both = reinterpret_cast<__m256i>(keys ^ INT16_MIN);
+  const auto half = _mm_min_epu16(_mm256_castsi256_si128(both), _mm256_extracti128_si256(both, 1));
+  return static_cast<std::int16_t>(_mm_cvtsi128_si32(_mm_minpos_epu16(half)) ^ 0x8000);
 }
+
+// Bit k tells whether key k of the two has this value.
+std::uint32_t matches(Keys first, Keys second, std::int16_t value) {
+  const auto bytes = _mm256_packs_epi16(reinterpret_cast<__m256i>(first == value),
+                                        reinterpret_cast<__m256i>(second == value));
+  return _mm256_movemask_epi8(_mm256_permute4x64_epi64(bytes, 0xD8));
+}
+#else
+std::int16_t least_of(Keys keys) {
+  std::int16_t least = INT16_MAX;
+  for (int k = 0; k < kKeys; ++k) least = keys[k] < least ? keys[k] : least;
+  return least;
+}
+
+std::uint32_t matches(Keys first, Keys second, std::int16_t value) {
+  std::uint32_t bits = 0;
+  for (int k = 0; k < kKeys; ++k)
+    bits |= ((first[k] == value) | (second[k] == value) << kKeys) << k;
+  return bits;
+}
+#endif
 
 // The images of one state. Those of a neighbour differ by the images of the move's change.
 class Images {
@@ -216,14 +233,20 @@ class Images {
   Images(const Group& group, Index padded, int shift)
       : group_(group),
         shift_(shift),
+        of_high_(group.order),
         words_(group.order),
         keys_(padded, INT16_MAX),
         ties_(padded) {}
 
+  // Consecutive rows mostly differ in their last two bytes alone.
   void set(Word state) {
-    group_.images(group_.of_zero, state, 0, group_.order, words_.data());
+    const Index order = group_.order;
+    const Word low = state & 0xFFFF;
+    if (state - low != high_)
+      group_.images(group_.of_zero, high_ = state - low, 0, order, of_high_.data());
+    group_.images(of_high_.data(), low, 0, order, words_.data());
     const Word* words = words_.data();
-    for (Index g = 0; g < group_.order; ++g) keys_[g] = (words[g] >> shift_) ^ 0x8000;
+    for (Index g = 0; g < order; ++g) keys_[g] = (words[g] >> shift_) ^ 0x8000;
   }
 
   // The least image of a neighbour, and its element.
@@ -234,12 +257,11 @@ class Images {
       const Keys keys = keys_at(&keys_[g], change_keys + g);
       lowest = keys < lowest ? keys : lowest;
     }
-    std::int16_t lanes[kKeys], key = INT16_MAX;
-    std::memcpy(lanes, &lowest, sizeof lanes);
-    for (const std::int16_t lane : lanes) key = std::min(key, lane);
+    const std::int16_t key = least_of(lowest);
     Word* tie = ties_.data();
-    for (Index g = 0; g < padded; g += kKeys) {
-      const Word bits = matches(keys_at(&keys_[g], change_keys + g), key);
+    for (Index g = 0; g < padded; g += 2 * kKeys) {
+      const Word bits = matches(keys_at(&keys_[g], change_keys + g),
+                                keys_at(&keys_[g + kKeys], change_keys + g + kKeys), key);
       *tie = bits | static_cast<Word>(g) << 32;
       tie += bits != 0;
     }
@@ -247,7 +269,7 @@ class Images {
     Index winner = 0;
     while (tie-- != ties_.data()) {
       for (auto bits = static_cast<std::uint32_t>(*tie); bits; bits &= bits - 1) {
-        const Index g = std::min<Index>((*tie >> 32) + __builtin_ctz(bits) / 2, group_.order - 1);
+        const Index g = std::min<Index>((*tie >> 32) + __builtin_ctz(bits), group_.order - 1);
         const Word image = words_[g] ^ changes[g];
         winner = image <= best ? g : winner;
         best = std::min(best, image);
@@ -259,7 +281,8 @@ class Images {
  private:
   const Group& group_;
   int shift_;
-  std::vector<Word> words_;
+  Word high_ = 1;
+  std::vector<Word> of_high_, words_;
   std::vector<std::int16_t> keys_;
   std::vector<Word> ties_;
 };
@@ -282,17 +305,20 @@ void table(const Call& call) {
   auto* short_codes = call[13].holds<std::uint16_t>() ? call[13].data<std::uint16_t>() : nullptr;
   auto* long_codes = short_codes ? nullptr : call[13].data<std::int32_t>();
   const Index size = call[10].size(), column_norms = sizes[0], row_norms = sizes[1];
-  require(padded % kKeys == 0 && starts[size] == call.result.size(), "the shapes do not match");
+  require(padded % (2 * kKeys) == 0 && starts[size] == call.result.size(),
+          "the shapes do not match");
 
   struct Neighbour {
     Word state;
-    Index slot, code;
+    Index entry, code;
   };
   parallel_for((size + kRows - 1) / kRows, threads_for(50.0 * starts[size]), [&](Index task, int) {
     Images images(group, padded, static_cast<int>(sizes[2]));
+    const Index first = task * kRows, last = std::min(size, first + kRows);
     std::vector<Index> acting(move_count + 1);
-    std::vector<Neighbour> neighbours(move_count);
-    for (Index row = task * kRows; row < std::min(size, (task + 1) * kRows); ++row) {
+    std::vector<Neighbour> neighbours;
+    neighbours.reserve(starts[last] - starts[first]);
+    for (Index row = first; row < last; ++row) {
       const Word state = states[row];
       Index count = 0;
       for (Index k = 0; k < move_count; ++k) {
@@ -306,18 +332,21 @@ void table(const Call& call) {
             images.least(changes + acting[k] * group.order, change_keys + acting[k] * padded);
         const Index turn = group.turn(state ^ move.change, g, move.odd(state));
         const Index code = (move.kind * group.period + turn) * row_norms + norms[row];
-        neighbours[k] = {least, home(least, slot_count), 1 + code * column_norms};
-        __builtin_prefetch(slots + neighbours[k].slot);
+        neighbours.push_back({least, starts[row] + k, 1 + code * column_norms});
       }
-      for (Index k = 0, entry = starts[row]; k < count; ++k, ++entry) {
-        auto [least, at, code] = neighbours[k];
-        while (slots[at].state != least && slots[at].row >= 0)
-          at = at + 1 < slot_count ? at + 1 : 0;
-        columns[entry] = std::max(slots[at].row, 0);
-        code = slots[at].row < 0 ? 0 : code + slots[at].norm;
-        if (short_codes) short_codes[entry] = static_cast<std::uint16_t>(code);
-        if (long_codes) long_codes[entry] = static_cast<std::int32_t>(code);
-      }
+    }
+    // The index is read in a loop of its own, so that many of its misses of the cache overlap.
+    for (std::size_t k = 0; k < neighbours.size(); ++k) {
+      const Word later = neighbours[std::min(k + 24, neighbours.size() - 1)].state;
+      __builtin_prefetch(slots + home(later, slot_count));
+      __builtin_prefetch(slots + home(later, slot_count) + 1);
+      auto [least, entry, code] = neighbours[k];
+      Index at = home(least, slot_count);
+      while (slots[at].state != least && slots[at].row >= 0) at = at + 1 < slot_count ? at + 1 : 0;
+      columns[entry] = std::max(slots[at].row, 0);
+      code = slots[at].row < 0 ? 0 : code + slots[at].norm;
+      if (short_codes) short_codes[entry] = static_cast<std::uint16_t>(code);
+      if (long_codes) long_codes[entry] = static_cast<std::int32_t>(code);
     }
   });
 }

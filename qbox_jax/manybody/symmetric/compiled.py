@@ -21,7 +21,7 @@ _MOST_ELEMENTS = 2**16
 """Of all monomials. Each is tried on every row."""
 _MOST_IMAGES = 2**25
 _MOST_CODES = 2**21
-_KEYS_AT_ONCE = 16
+_KEYS_AT_ONCE = 32
 
 
 def builder_for(recipe: Recipe) -> "Builder | None":
