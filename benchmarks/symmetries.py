@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from common import describe_machine, in_fresh_process, peak_gigabytes, print_table
 
@@ -96,7 +97,9 @@ def gradient(case: Case) -> tuple[float, float, float]:
     _ = qj.Space, qj.solve, jax.devices()
     couplings, times = np.array([J for J, _, _ in case.bonds]), [time.perf_counter()]
     for scale in 1, 2:
-        value, slopes = jax.value_and_grad(lambda J: energy(case, J))(scale * couplings)
+        value, slopes = jax.value_and_grad(lambda J: energy(case, jnp.unstack(J)))(
+            scale * couplings
+        )
         assert abs(scale * couplings @ np.asarray(slopes) - value) < 1e-8  # H is linear in them
         times.append(time.perf_counter())
     energy(case, 3 * couplings)

@@ -175,6 +175,7 @@ def _attach_jvp(tol: float, primals: Any, tangents: Any) -> tuple[Any, Any]:
     return (states, matrix), (without(moved, states), hermitian_part(inside))
 
 
+@jax.jit
 def diagonalise(matrix: Array, pairs: Eigenstates) -> tuple[Array, Array]:
     """The eigenvalues and eigenvectors of M, which is diagonal where it is evaluated."""
     values = jnp.diagonal(frozen(matrix)).real

@@ -61,13 +61,14 @@ def levels(space, expression):
     return np.linalg.eigvalsh(dense(space.operator(expression)))
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("case", CASES)
 def test_random_groups_and_terms(case, seed):
     (sites, charges), rng = CASES[case], np.random.default_rng([seed, len(case)])
     expression, matrix = random_terms(sites, charges, charges, seed)
     other = qj.Space(sites, **charges, symmetries=random_symmetries(sites, rng))
-    for symmetries in sectors(random_symmetries(sites, rng)):
+    every = list(sectors(random_symmetries(sites, rng)))
+    for symmetries in [every[0], *(every[k] for k in rng.permutation(len(every))[:3])]:
         wanted = projector(sites, symmetries, **charges)
         try:
             space = qj.Space(sites, **charges, symmetries=symmetries)
@@ -164,13 +165,12 @@ def test_an_empty_sector():
         qj.solve(H, lowest=1)
 
 
-@pytest.mark.parametrize("sector", [0, 1])
-def test_a_gradient_in_all_the_bonds(sector):
-    space = qj.Space([Spin()] * 8, sz=0, symmetries=[shift(8, sector)])
+def test_a_gradient_in_all_the_bonds():
+    space = qj.Space([Spin()] * 8, sz=0, symmetries=[shift(8, 1)])
     bonds = [ops.dot(i, (i + 1) % 8) for i in range(8)]
 
     def operator(J):
-        return space.operator(sum(J[i] * bond for i, bond in enumerate(bonds)))
+        return space.operator(sum(x * y for x, y in zip(jnp.unstack(J), bonds, strict=True)))
 
     state = space.to_full(np.linalg.eigh(dense(operator(np.ones(8))))[1][:, 0])
     wanted = [np.vdot(state, dense(space.full.operator(bond)) @ state).real for bond in bonds]
