@@ -41,6 +41,7 @@ nav:
   - Coming from another package: coming-from.md
   - Guide:
       - Operators on sites: operators.md
+      - Symmetries: symmetries.md
       - Models: models.md
       - Choosing a model space: model-space.md
       - Effective Hamiltonians: effective.md

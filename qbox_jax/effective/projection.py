@@ -65,4 +65,5 @@ def _projection(
 def _differentiable(
     matrix: Array, pairs: Eigenstates, amplitudes: Array, hermitian: bool
 ) -> Projection:
-    return _projection(matrix, *diagonalise(matrix, pairs), amplitudes, hermitian)
+    energies, rotation = diagonalise(matrix, pairs)
+    return _projection(matrix, energies, rotation, amplitudes, hermitian)

@@ -103,7 +103,7 @@ class Group:
     def cosets(self, symmetries: tuple[Symmetry, ...]) -> list[int]:
         """An element u of each coset K u, where K is the subgroup that these generate."""
         plain = tuple(Symmetry(x.permutation, flip=x.flip) for x in symmetries)
-        subgroup, seen, chosen = group_of(self.sites, plain).elements, set(), []
+        subgroup, seen, chosen = group_of(self.sites, plain).elements, set[bytes](), []
         for u, element in enumerate(self.elements):
             if element.tobytes() not in seen:
                 chosen.append(u)

@@ -57,7 +57,7 @@ class ReducedOperator(SpaceOperator[S]):
         table, coefficients = self._reduction.diagonal, self._of_orbits(self.params)
         if is_traced(coefficients):
             return gathered(table, coefficients, jnp.ones((1, 1), coefficients.dtype))[:, 0]
-        return sparse(table, coefficients, 1) @ np.ones(1, coefficients.dtype)
+        return sparse(table, np.asarray(coefficients), 1) @ np.ones(1, coefficients.dtype)
 
     def _rows(self, rows: np.ndarray) -> scipy.sparse.csr_array:
         coefficients = np.asarray(self._of_orbits(self.params))

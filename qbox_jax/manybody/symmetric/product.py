@@ -73,7 +73,7 @@ def gathered(table: Table, coefficients: Array, block: Array) -> Array:
 
 def _in_jax(block: Array, values: Array, job: _Job) -> Array:
     if not job.reduction.fits:
-        return called_back(lambda *x: _on_host(*x, job), job.rows, block, values)
+        return called_back(lambda x, y: _on_host(x, y, job), job.rows, block, values)
 
     def product(block: Array, coefficients: Array) -> Array:
         return jnp.vstack([gathered(x, coefficients, block) for _, x in job.reduction.strips()])

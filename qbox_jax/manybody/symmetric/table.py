@@ -80,7 +80,7 @@ def coded(orbits: np.ndarray, amplitudes: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def _strip(recipe: Recipe, rows: np.ndarray) -> Table:
-    found = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+    found: list[tuple[np.ndarray, ...]] = [(*np.zeros((3, 0), int), np.zeros(0))]
     for element in recipe.cosets:
         found += _entries(recipe, rows, element)
     places, columns, orbits, amplitudes = map(np.concatenate, zip(*found, strict=True))
