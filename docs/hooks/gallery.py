@@ -7,7 +7,10 @@ from typing import Any
 from mkdocs.structure.files import File, Files
 from nbconvert import MarkdownExporter
 
-NOTEBOOKS = sorted((Path(__file__).parents[2] / "notebooks").glob("*.ipynb"))
+NOTEBOOKS = sorted(
+    (Path(__file__).parents[2] / "notebooks").glob("*.ipynb"),
+    key=lambda path: int(path.stem.partition("-")[0]),
+)
 _cards: list[str] = []
 
 
