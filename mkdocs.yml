@@ -42,6 +42,7 @@ nav:
   - Guide:
       - Operators on sites: operators.md
       - Symmetries: symmetries.md
+      - Constraints: constraints.md
       - Models: models.md
       - Choosing a model space: model-space.md
       - Effective Hamiltonians: effective.md
