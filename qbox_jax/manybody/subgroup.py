@@ -6,6 +6,7 @@ symmetries that commute with those before it, which the graph gives without list
 
 import itertools
 import math
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -95,7 +96,7 @@ def equivalent_sectors(
 
 
 def _after(second: Element, first: Element) -> Element:
-    return tuple(second[point] for point in first)
+    return operator.itemgetter(*first)(second)
 
 
 def _moved(element: Element) -> int:
