@@ -4,8 +4,8 @@
 
 Every time is that of a fresh process, from the lists of bonds to the energy, with the basis and
 the tables or the matrix. Imports are not counted. Without names it runs all but `square`, which
-takes minutes and has no peer. QuSpin gets its general basis, which is threaded, none of its checks,
-a real matrix where there is one, and ARPACK at the tolerance that gives the same ten digits.
+takes minutes and has no peer. QuSpin gets the faster of its general and its one-dimensional basis,
+none of its checks, a real matrix where there is one, and ARPACK at a tolerance of 1e-7.
 """
 
 import argparse
@@ -107,26 +107,33 @@ def gradient(case: Case) -> tuple[float, float, float]:
     return first, second, alone
 
 
-def quspin(case: Case) -> tuple[float, float, float, int]:
-    from quspin.basis import spin_basis_general, spinful_fermion_basis_general
+def quspin(case: Case, general: bool) -> tuple[float, float, float, int]:
+    from quspin import basis as bases
     from quspin.operators import hamiltonian
 
     start, half = time.perf_counter(), case.sites // 2
-    blocks = {
+    blocks: dict[str, Any] = {
         f"map{k}": (images, -sector % case.sites) for k, (images, sector) in enumerate(case.maps)
     }
     if case.flip is not None:
         blocks["flip"] = -1 - np.arange(case.sites), case.flip
+    if not general:
+        blocks = {"kblock": case.maps[0][1]}
+        blocks |= {"pblock": 1 - 2 * case.maps[1][1]} if len(case.maps) > 1 else {}
+        blocks |= {} if case.flip is None else {"zblock": 1 - 2 * case.flip}
+    kind = "general" if general else "1d"
 
     def on_bonds(factor: float) -> list[list[Any]]:
         return [[factor * J, i, j] for J, i, j in case.bonds]
 
     if case.hubbard:
-        basis = spinful_fermion_basis_general(case.sites, Nf=(half, half), **blocks)
+        basis = getattr(bases, f"spinful_fermion_basis_{kind}")(
+            case.sites, Nf=(half, half), **blocks
+        )
         terms = [[x, on_bonds(s)] for x, s in (("+-|", -1), ("-+|", 1), ("|+-", -1), ("|-+", 1))]
         terms.append(["n|n", [[U, i, i] for i in range(case.sites)]])
     else:
-        basis = spin_basis_general(case.sites, Nup=half, pauli=0, **blocks)
+        basis = getattr(bases, f"spin_basis_{kind}")(case.sites, Nup=half, pauli=0, **blocks)
         terms = [["zz", on_bonds(1)], ["+-", on_bonds(0.5)], ["-+", on_bonds(0.5)]]
     dtype = np.complex128 if 2 * case.maps[0][1] % case.sites else np.float64
     checks = {"check_symm": False, "check_herm": False, "check_pcon": False}
@@ -140,7 +147,8 @@ def rows(names: list[str], with_peer: bool) -> Iterator[list[str]]:
         seconds, found, peak, size = in_fresh_process(ours, case := CASES[name])
         peer = ["", "", ""]
         if with_peer and name != "square":
-            theirs, other, their_peak, their_size = in_fresh_process(quspin, case)
+            runs = [in_fresh_process(quspin, case, general) for general in (True, False)]
+            theirs, other, their_peak, their_size = min(runs)
             assert their_size == size, (their_size, size)
             peer = [
                 f"{theirs:.1f} s, {their_peak:.1f} GB",
