@@ -47,7 +47,7 @@ class Lattice:
     ) -> None:
         self.sites = checked_sites(sites)
         self.units = _checked_units(units, len(self.sites))
-        self.dimension = _dimension(terms, self.sites)
+        self.dimension = dimension_of(terms, self.sites)
         self.terms = terms
 
     def torus(
@@ -189,7 +189,7 @@ def _checked_units(given: Any, count: int) -> tuple[tuple[int, ...], ...]:
     return units
 
 
-def _dimension(terms: Any, sites: tuple[Site, ...]) -> int:
+def dimension_of(terms: Any, sites: tuple[Site, ...]) -> int:
     """Checks every term against the cell."""
     if not isinstance(terms, Expression):
         raise InputError(

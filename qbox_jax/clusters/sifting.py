@@ -51,11 +51,11 @@ def _refined(
         links.append((row * shape[1] + columns.T, roles))
     hashes, before = np.zeros(shape, np.uint64), -1
     while True:
-        old, hashes = hashes.ravel(), _mixed(hashes)
+        old, hashes = hashes.ravel(), mixed(hashes)
         for units, roles in links:
-            whole = _mixed(old[units] + roles).sum(axis=0)
+            whole = mixed(old[units] + roles).sum(axis=0)
             for own, role in zip(units, roles, strict=True):
-                hashes.ravel()[own] += _mixed(whole + role)
+                hashes.ravel()[own] += mixed(whole + role)
         ascending = np.sort(hashes, axis=1)
         ties = ascending[:, 1:] == ascending[:, :-1]
         if not (count := ties.sum()):
@@ -67,7 +67,7 @@ def _refined(
         before = count
 
 
-def _mixed(x: np.ndarray) -> np.ndarray:
+def mixed(x: np.ndarray) -> np.ndarray:
     """A one-to-one scrambling of 64 bits."""
     for _ in range(2):
         x = (x ^ (x >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)

@@ -116,6 +116,14 @@ def assemble(expression: Expression, source: Sector, target: Sector) -> tuple[St
     return structure, coefficients
 
 
+def products_of(symbols: Sequence[tuple[Symbol, ...]]) -> Array:
+    """The value of each product of traced numbers."""
+    arrays = {symbol.identity: symbol.array for product in symbols for symbol in product}
+    ones = np.ones(len(symbols), floating(np.result_type(*(x.dtype for x in arrays.values()))))
+    places = np.arange(len(symbols))
+    return _evaluate(len(symbols), list(arrays.values()), _picks(symbols, arrays), ones, places)
+
+
 def _picks(symbols: Sequence[tuple[Symbol, ...]], arrays: dict[int, Any]) -> np.ndarray:
     """Where each term's traced factors stand among all elements, their conjugates, and a 1."""
     *starts, total = np.cumsum([0, *(array.size for array in arrays.values())]).tolist()
