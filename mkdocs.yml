@@ -40,6 +40,7 @@ nav:
   - Installation: install.md
   - Coming from another package: coming-from.md
   - Guide:
+      - Scans and levels: scans.md
       - Operators on sites: operators.md
       - Symmetries: symmetries.md
       - Constraints: constraints.md
