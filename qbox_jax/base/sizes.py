@@ -1,6 +1,8 @@
-"""Every size at which the package changes its method, with the reason.
+"""The main sizes at which the package changes its method or stops, each with its reason.
 
-Results do not depend on these beyond their tolerance. Times are those of two CPU cores.
+Most choose between methods that agree to their tolerance. Others are limits, beyond which a call
+is refused or its result is flagged. A size that one module alone needs may stand in that module.
+Times are rough, and are those of two CPU cores.
 """
 
 DENSE_ROWS = 1_024

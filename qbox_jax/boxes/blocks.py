@@ -1,6 +1,6 @@
 """Arithmetic on the d x d blocks of the recursions.
 
-Each of the three layouts is several times the fastest at some d: see `sizes.block_layout`.
+There are three layouts, since each is by far the fastest at some d: see `sizes.block_layout`.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Choosing a method, and where it runs: in the kernel, in a padded program, or in a trace."""
+"""Choosing a method, and where it runs: in the kernel, in our own program or in the caller's."""
 
 from typing import Any
 

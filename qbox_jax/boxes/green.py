@@ -1,4 +1,4 @@
-"""The Green's function of the model space, its self-energy and spectral function, and errors."""
+"""The Green's function in P, its self-energy and spectral function, and the error of Q."""
 
 import dataclasses
 import math

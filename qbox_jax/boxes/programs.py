@@ -1,6 +1,6 @@
 """Few compiled programs for many calls: inputs are padded to a few sizes, and the cache is bounded.
 
-Only arrays that Python knows are padded. A caller's own jit decides when it compiles again.
+Traced arrays are not padded. A caller's own jit decides when it compiles again.
 """
 
 import functools

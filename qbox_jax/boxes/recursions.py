@@ -1,7 +1,8 @@
 """The paper's two recursions for the Q box at one energy (Sections III C and III D).
 
 Each inverts one d x d pivot a step, which is singular at a level of a shortened chain although Q
-is finite there. So each also returns its growth, by a power of which rounding errors are amplified.
+is finite there. So each also returns its *growth*: the largest propagator times coupling on the
+way. Rounding errors are amplified by a power of that number.
 """
 
 import functools

@@ -1,4 +1,4 @@
-"""The run of a small dense H, which reflections reduce in a fraction of the time of Lanczos."""
+"""Building the chain of a small dense H by Householder reflections, which beat Lanczos there."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager

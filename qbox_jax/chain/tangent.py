@@ -1,10 +1,12 @@
 """How a chain carries its derivative with respect to H, as the tangents of two matrices of zeros.
 
-The first is V^H dH V, with V the Krylov basis. For an exhausted chain that is all, also where it
-loses rank or dH breaks a symmetry. A truncated chain also feels that its Krylov space drifts: block
-V_j moves by U_j out of the span of V_0, ..., V_j. The second matrix holds (V_(k+1) B_(k+1))^H U_j
-in its blocks j <= k, where B_k couples Q_(k-1) to Q_k. Its block row k is what a chain that ends
-with Q_k gains, so the chain can be truncated later.
+The first tangent is V^H dH V, with V the Krylov basis. An exhausted chain needs no more, even if
+it loses rank or dH breaks a symmetry.
+
+A truncated chain also changes because its Krylov space drifts: block V_j moves by U_j out of the
+span of V_0, ..., V_j. The second tangent holds (V_(k+1) B_(k+1))^H U_j in its blocks j <= k, where
+B_k couples Q_(k-1) to Q_k. Its block row k is the correction for a chain that ends with Q_k. All
+rows are kept, so that the chain can be truncated later.
 """
 
 import dataclasses

@@ -1,1 +1,1 @@
-"""Levels and states: the energy scan, the minimisers of g, and the solver."""
+"""Levels and states: the energy scan, the minimisers of g, `find_levels` and `solve`."""

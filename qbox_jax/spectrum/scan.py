@@ -34,7 +34,8 @@ class EnergyScan(Report):
         F: the eigenvalues F_k of Z, Eq. (VI.10), ascending. F_k = E at levels and at poles.
         dF: dF_k/dE, which is 0 at a level and 2 at a pole, Eqs. (VI.13) and (VI.14).
         g: ((F_k - E) / f0)^2 + dF_k^2, Eq. (VI.15), which vanishes only at levels.
-        f: 1 / (g_k^2 + delta^2), Eq. (VI.16), which peaks at levels.
+        f: 1 / (g_k^2 + delta^2), Eq. (VI.16), which is 1 / delta^2 at levels. It has lower peaks
+            at the other minima of g_k.
     """
 
     energies: Array
@@ -71,7 +72,7 @@ def scan(
 ) -> EnergyScan:
     """F_k, F'_k, g_k and f_k at real energies.
 
-    A level with little weight in P makes a peak too narrow for any grid: `solve` finds them all.
+    A level with little weight in P makes a peak too narrow for any grid: use `find_levels`.
 
     Args:
         chain: from `tridiagonalize`.
