@@ -61,7 +61,7 @@ sanitise:
 	$(BIN)/python -m pytest -q --capture=sys -m kernel $$(grep -rl --include='*.py' mark.kernel tests)
 
 docs: $(VENV)/.tools
-	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+	$(BIN)/python docs/builder/build.py
 
 # With SAVE=--inplace the new outputs are written back.
 notebooks: $(NOTEBOOKS)

@@ -2,11 +2,8 @@
 
 import dataclasses
 import inspect
-import re
+from pathlib import Path
 from types import ModuleType
-from typing import Any
-
-from mkdocs.structure.files import File, Files
 
 import qbox_jax as qj
 
@@ -17,19 +14,13 @@ MODULES = {
 }
 
 
-def on_config(config: Any) -> None:
-    section = next(entry for entry in config.nav if "Reference" in entry)
-    section["Reference"][1:1] = [f"reference/{name}.md" for name in MODULES]
-
-
-def on_files(files: Files, config: Any) -> None:
-    for name, module in MODULES.items():
-        files.append(File.generated(config, f"reference/{name}.md", content=_page(name, module)))
-
-
-def on_page_content(content: str, **_: Any) -> str:
-    """Markdown takes a bra-ket such as <psi|P|psi> for a tag."""
-    return re.sub(r"<(?=\w[^<>\"=]*\|)", "&lt;", content)
+def write(docs: Path) -> list[str]:
+    """Returns the new pages."""
+    (docs / "reference").mkdir(exist_ok=True)
+    pages = {f"reference/{name}.md": _page(name, module) for name, module in MODULES.items()}
+    for page, text in pages.items():
+        (docs / page).write_text(text, "utf-8")
+    return list(pages)
 
 
 def _page(title: str, module: ModuleType) -> str:
