@@ -25,7 +25,8 @@ from .strength import strength
 def main() -> None:
     """Levels and effective Hamiltonians from the Q box and Z box.
 
-    Exit status: 0 done, 1 not converged or a check failed, 2 bad input or a failed write.
+    Exit status: 0 done, 1 not converged or a check failed, 2 bad input or a failed write, 130
+    interrupted.
 
     \b
     Examples:

@@ -21,14 +21,22 @@ _FEWEST_ENERGIES, _MOST_ENERGIES = 257, 8193
 
 @click.command(cls=Command)
 @options.model_space
-@options.depth("The depth to reach; with --window, the greatest to try.")
-@options.window("Deepen until Q is accurate from A to B.")
+@options.depth(
+    "The depth to reach; with --window, the greatest to try.  [default: with --window, "
+    "12,000/d but at least 50, if n > 16,384]"
+)
+@options.window(
+    "Deepen until Q is accurate from A to B. It is checked at "
+    f"{_FEWEST_ENERGIES} to {_MOST_ENERGIES:,} evenly spaced energies, at most eta/2 apart "
+    "where that many suffice."
+)
 @click.option(
     "--eta",
     type=float,
     default=0.0,
     show_default=True,
-    help="The imaginary part of the energies of --window.",
+    help="The imaginary part of the energies of --window. Inside a dense spectrum, Q "
+    "converges only if it is positive.",
 )
 @click.option(
     "--tol",
@@ -37,9 +45,17 @@ _FEWEST_ENERGIES, _MOST_ENERGIES = 257, 8193
     callback=options.positive,
     help="The accuracy of Q, relative to the width of the spectrum.",
 )
-@click.option("--extend", metavar="OLD.npz", help="Continue this chain of FILE to --depth.")
+@click.option(
+    "--extend",
+    metavar="OLD.npz",
+    help="Continue this chain of FILE to --depth, with its model space, tolerance and precision.",
+)
 @click.option("-o", "--output", required=True, metavar="OUT.npz", help="Write the chain here.")
-@click.option("--no-vectors", is_flag=True, help="Write a small file, which cannot be extended.")
+@click.option(
+    "--no-vectors",
+    is_flag=True,
+    help="Write only the d x d blocks: a small file, which cannot be extended.",
+)
 @inputs.source
 @options.resources
 @options.as_json
@@ -58,7 +74,8 @@ def chain(
 ) -> None:
     """Tridiagonalise the matrix or nucleus of FILE, and save the chain.
 
-    scan, solve and heff take the saved chain in place of the matrix.
+    It starts from --model-space, or continues with --extend. scan, solve and heff take the saved
+    chain in place of the matrix.
 
     \b
     Examples:

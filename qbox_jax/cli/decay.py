@@ -24,18 +24,18 @@ _FT = 6144.0
 _G_A = 1.2754
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, epilog=nuclei.INTERACTION_HELP)
 @click.argument("file", type=click.Path(readable=False))
 @click.argument("parent")
 @click.argument("daughter")
-@options.levels(10, "How many of the lowest levels of DAUGHTER.")
+@options.levels(10, "How many of the lowest levels of DAUGHTER, of each parity.")
 @click.option(
     "--parent-levels",
     type=click.IntRange(min=1),
     default=1,
     show_default=True,
     metavar="K",
-    help="How many of PARENT.",
+    help="How many of PARENT, in the parity of its lowest.",
 )
 @observables.two_j
 @nuclei.request
@@ -64,6 +64,9 @@ def decay(
 
     The first are for nuclei of one mass number, the second for nuclei that differ by a nucleon.
     --parity, --two-j and --two-m choose the levels of PARENT; by default, its lowest.
+
+    ft = 6144 s / (B(F) + 1.2754^2 B(GT)). The Q value is not known, so levels that the decay cannot
+    reach are listed too.
 
     \b
     Examples:

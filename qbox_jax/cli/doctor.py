@@ -40,8 +40,19 @@ _FIGURES = (
 def doctor(device: str | None, as_json: bool) -> None:
     """Show the devices and versions; check and time the numerics.
 
-    The scan, Lanczos and H_eff run on the device, and are compared with exact values from NumPy
-    and with a run on the CPU. The exit status is 1 if a check fails.
+    It shows the memory of each device, and whether the compiled kernel is in use. Four checks then
+    run on the device, and on an accelerator are also compared with a run on the CPU.
+
+    The first scans the paper's matrix at 65,536 energies by the continued fraction, against the
+    dense resolvent. The others take three displaced oscillators, whose states are known, and whose
+    17,576 sparse rows are enough for the vectors to be on the device: Q at 16 complex energies from
+    a chain of depth 60 with d = 4, the four lowest levels by Lanczos, and H_eff with d = 4 by
+    Davidson.
+
+    Each check runs twice. The cold time includes compiling, or reading the compilation cache; the
+    warm time does not. A check fails if it raises, does not converge, or differs by more than 1e-9
+    of the largest value (1e-3 with JAX_ENABLE_X64=0). Standard error then has a 'Failed:' line with
+    the cause, and the exit status is 1.
 
     \b
     Examples:

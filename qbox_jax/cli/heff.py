@@ -27,23 +27,25 @@ _LEVELS = re.compile(r"\s*[0-9]{1,18}\s*(,\s*[0-9]{1,18}\s*)*")
 _ENERGY = re.compile(r"\s*[-+]?([0-9]+\.[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*")
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, epilog=inputs.SAVED_CHAIN_HELP)
 @options.model_space
 @click.option(
     "--states",
     metavar="overlap|lowest|0,3",
-    help="The states that best span the model space (the default), the lowest, or level numbers.",
+    help="The d states that best span the model space, the lowest d, or d level numbers from "
+    "0. A number with a decimal point means the same as --near.  [default: overlap]",
 )
-@click.option("--near", type=float, metavar="ENERGY", help="The states nearest to this energy.")
+@click.option("--near", type=float, metavar="ENERGY", help="The d states nearest to this energy.")
 @click.option(
     "--blocks",
     metavar="0,1/2,3|a,a,b,b",
-    help="Decouple these too: positions in the model space, or a label for each of its states.",
+    help="Decouple these blocks from each other too: positions in the model space, as "
+    "0,1/2-4, or a label for each of its states, as a,a,b,b,b.  [default: one block]",
 )
 @click.option("--non-hermitian", is_flag=True, help="The paper's form, not the Hermitian one.")
 @options.solver
 @options.tol
-@options.depth("The greatest depth to try.")
+@options.greatest_depth
 @click.option("-o", "--output", metavar="OUT", help="Write the matrix (.npy, .mtx) or all (.json).")
 @inputs.source
 @options.resources
@@ -66,12 +68,15 @@ def heff(
 
     FILE is a matrix or an interaction (with --nucleus), which need --model-space, or a saved chain.
 
-    H_eff is a d x d matrix that has d true levels, in the order of the model space as given.
+    H_eff is a d x d matrix that has d true levels, in the order of the model space as given. Its
+    levels and diagnostics are printed after it; the JSON adds the dressed level of each state.
 
     \b
     Examples:
       qbox-jax heff H.mtx --model-space 0,1
       qbox-jax heff H.npy --model-space 0-3 --near -2.5 -o heff.npy
+      qbox-jax heff H.mtx --model-space 0-4 --blocks 0,1/2-4 --json
+      qbox-jax heff F.npy --overlap S.npy --model-space 0,1
       qbox-jax heff sdi-pf --nucleus 44Ca --model-space 0f7/2=4
     """
     choice, parts = _read_states(states, near), options.read_blocks(blocks)

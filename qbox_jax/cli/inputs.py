@@ -17,6 +17,13 @@ from .output import note, suffix
 
 _OVERLAP = "overlap", "overlap_key", "overlap_cutoff"
 
+SAVED_CHAIN_HELP = (
+    "A saved chain, or a checkpoint that holds one, is used as it stands, or cut at "
+    "--depth. It has its model space and no H, so it takes no --model-space, --memory, "
+    "--precision or --checkpoint, no option that says how to read H, and no solver but "
+    "auto and lanczos."
+)
+
 
 class Source(NamedTuple):
     """FILE, and the options that say how it gives H."""
@@ -59,8 +66,8 @@ def source(command: Callable[..., None]) -> Callable[..., None]:
         "--sz",
         metavar="SZ",
         callback=_fraction,
-        help="For a FCIDUMP, the total S_z, as 1 or 3/2.  [default: half its MS2; with "
-        "--electrons, the least]",
+        help="For a FCIDUMP, the total S_z, as 1, 0.5 or 3/2.  [default: half its MS2; with "
+        "--electrons, 0 or 1/2]",
     )
     @click.option(
         "--overlap", metavar="FILE", help="The overlap matrix S, if the basis is not orthonormal."

@@ -22,6 +22,12 @@ if TYPE_CHECKING:
 
 _CORE = re.compile(r"\s*(-?[0-9]{1,3})\s*,\s*(-?[0-9]{1,3})\s*")
 
+INTERACTION_HELP = (
+    "FILE is an interaction (.snt, or .int with --sp), or one that is built in: sdi-p, "
+    "sdi-sd or sdi-pf. A file of such a name comes first. A nucleus is written 24Mg, "
+    "Mg24 or mg-24."
+)
+
 
 class Request(NamedTuple):
     """What the options of this file say."""
@@ -54,7 +60,10 @@ def two_numbers(
 
 
 nucleus = click.option(
-    "--nucleus", metavar="44Ca", help="Take FILE as an interaction, and H as this nucleus's."
+    "--nucleus",
+    metavar="44Ca",
+    help="Take FILE as an interaction (.snt, .int, sdi-p, sdi-sd or sdi-pf), and H as this "
+    "nucleus's.",
 )
 
 
@@ -65,9 +74,15 @@ def request(command: Callable[..., None]) -> Callable[..., None]:
         "--parity",
         type=click.Choice(["+1", "-1", "1", "+", "-"]),
         metavar="+1|-1",
-        help="Of the nucleus.  [default: both in shell; elsewhere +1, if a state has it]",
+        help="Of the nucleus.  [default: both in shell, decay and strength; elsewhere +1, unless "
+        "no state has it]",
     )
-    @click.option("--two-m", type=int, metavar="2M", help="Twice M.  [default: 0 or 1]")
+    @click.option(
+        "--two-m",
+        type=int,
+        metavar="2M",
+        help="Twice M. Only levels with J >= M are in the basis.  [default: 0 or 1]",
+    )
     @click.option(
         "--limit",
         multiple=True,
@@ -80,7 +95,8 @@ def request(command: Callable[..., None]) -> Callable[..., None]:
         "--scaling",
         metavar="A0,P",
         callback=two_numbers,
-        help="Multiply the two-body elements by (A/A0)^P, in place of what the file says.",
+        help="Multiply the two-body elements by (A/A0)^P, in place of what the file says. USDB "
+        "has 18,-0.3.",
     )
     @functools.wraps(command)
     def run(**arguments: Any) -> None:

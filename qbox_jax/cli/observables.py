@@ -77,10 +77,13 @@ two_j = click.option(
     multiple=True,
     callback=_spins,
     metavar="2J,...",
-    help="Only levels with these values of twice J, and K of each.",
+    help="Only levels with these values of twice J, and K of each.  [default: every J]",
 )
 beta_cm = click.option(
-    "--beta-cm", default=0.0, metavar="MEV", help="The Lawson term, as in KSHELL; 10 is usual."
+    "--beta-cm",
+    default=0.0,
+    metavar="MEV",
+    help="The Lawson term, as in KSHELL; 10 is usual.  [default: 0]",
 )
 quenching = click.option(
     "--quenching",
@@ -89,7 +92,9 @@ quenching = click.option(
     metavar="Q",
     help="A factor on the Gamow-Teller operator.  [default: 1]",
 )
-output = click.option("-o", "--output", metavar="OUT.json|.csv", help="Write all the results.")
+output = click.option(
+    "-o", "--output", metavar="OUT.json|.csv", help="Write the JSON object, or the printed tables."
+)
 
 
 def sectors(

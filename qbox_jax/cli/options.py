@@ -51,12 +51,19 @@ def matrix_file(command: Callable[..., None]) -> Callable[..., None]:
 model_space = click.option(
     "--model-space",
     metavar="INDICES|FILE",
-    help="Rows of H counted from 0, as 0,1 or 0-3,7; a file of indices or column vectors; or, "
-    "with --nucleus, occupations such as 0f7/2=4.",
+    help="Rows of H counted from 0, as 0,1 or 0-3,7; with --nucleus, occupations such as "
+    "0f7/2=4; or a file (./7 if its name reads as an index). For an H of n rows, a file "
+    "holds n x d independent column vectors, which are orthonormalised symmetrically; "
+    "or a row or column: one vector if it has n numbers, and indices if it is shorter.",
 )
 
 
-device = click.option("--device", metavar="cpu|gpu|tpu[:N]", help="Where JAX computes.")
+device = click.option(
+    "--device",
+    metavar="cpu|gpu|tpu[:N]",
+    help="Where JAX computes; gpu:1 is one of several. An NVIDIA GPU needs the cuda extra. A "
+    "small matrix is tridiagonalised in NumPy on any device.  [default: JAX's choice]",
+)
 
 
 def resources(command: Callable[..., None]) -> Callable[..., None]:
@@ -69,8 +76,8 @@ def resources(command: Callable[..., None]) -> Callable[..., None]:
     @click.option(
         "--memory",
         metavar="SIZE",
-        help="The limit for H and the vectors, as 2GB.  [default: 80% of an accelerator's; on a "
-        "host 2.5GB, or what the job needs]",
+        help="The limit for H and the vectors, as 2GB or 512MiB.  [default: 80% of an "
+        "accelerator's; on a host 2.5GB, or what the job needs]",
     )
     @click.option(
         "--precision",
@@ -78,7 +85,12 @@ def resources(command: Callable[..., None]) -> Callable[..., None]:
         help="Of H and the vectors.  [default: double]",
     )
     @device
-    @click.option("--checkpoint", metavar="FILE", help="Save the run here, and resume from here.")
+    @click.option(
+        "--checkpoint",
+        metavar="FILE",
+        help="The run saves itself here, and the same command resumes from here. It may be "
+        "neither an input nor an output.",
+    )
     @functools.wraps(command)
     def run(device: str | None, **arguments: Any) -> None:
         from ..operators.resources import to_bytes
@@ -125,6 +137,13 @@ def window(text: str) -> Decorator:
 
 def depth(text: str) -> Decorator:
     return click.option("--depth", type=click.IntRange(min=0), metavar="K", help=text)
+
+
+greatest_depth = depth(
+    "The greatest depth to try: the solvers auto and lanczos then try only one chain, "
+    "and the other iterative ones stop after K steps.  [default: no limit; if a chain "
+    "is not enough, another solver goes on]"
+)
 
 
 def levels(default: int, text: str) -> Decorator:

@@ -51,15 +51,18 @@ FIGURES = ("resonances.png", "kmax-E1.png", "kmax-E2.png")
     default="paper-figures",
     show_default=True,
     metavar="DIR",
-    help="The folder for the figures.",
+    help="The folder for the figures. resonances.png has f_1 and f_2 from 0 to 10, on linear "
+    "and logarithmic axes. kmax-E1.png and kmax-E2.png have a level and its error "
+    "against K_max = 1 to 49.",
 )
 @options.as_json
 def paper(output: str, as_json: bool) -> None:
     """Reproduce the paper's table and figures.
 
-    Suzuki, Kumagai, Matsuzaki and Okamoto, Phys. Rev. C 87, 024001 (2013): Table I, the
-    resonance figure and both K_max figures, with each route to the Q box checked against the
-    dense resolvent.
+    Prints Table I of Suzuki, Kumagai, Matsuzaki and Okamoto, Phys. Rev. C 87, 024001 (2013), beside
+    our values and dense eigvalsh. It then compares five routes to Q, Q1 and Q2 with the dense
+    resolvent. Each recursion runs alone (fallback=False), also at energies among the poles. The
+    exit status is 1 if a level or a route is off by more than 1e-10.
 
     \b
     Example:

@@ -31,9 +31,14 @@ if TYPE_CHECKING:
     from ..nuclear import Interaction, Levels, Reduction, Transitions
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, epilog=nuclei.INTERACTION_HELP)
 @click.argument("file", type=click.Path(readable=False))
-@click.option("--keep", required=True, metavar="ORBITS", help="As 0d5/2,1s1/2, or n0d5/2.")
+@click.option(
+    "--keep",
+    required=True,
+    metavar="ORBITS",
+    help="As 0d5/2,1s1/2; n0d5/2 keeps it for neutrons alone.",
+)
 @click.option(
     "--mass",
     type=click.IntRange(1, 999),
@@ -47,14 +52,23 @@ if TYPE_CHECKING:
     show_default=True,
     help="In each channel, the states that best span the kept orbits, or the lowest.",
 )
-@click.option("-o", "--output", metavar="OUT.snt", help="Write the effective interaction.")
 @click.option(
-    "--compare", metavar="NUCLEUS", help="Show it in the full, reduced and truncated spaces."
+    "-o",
+    "--output",
+    metavar="OUT.snt",
+    help="Write the effective interaction, which no longer scales with the mass.",
+)
+@click.option(
+    "--compare",
+    metavar="NUCLEUS",
+    help="Show it in the full, the reduced and the merely truncated space.",
 )
 @options.levels(6, "How many levels --compare shows.")
 @observables.kinds("With --compare: B in the full space, and with the effective and bare operator.")
 @observables.constants
-@click.option("--plot", metavar="OUT.png|.pdf|.svg", help="Draw the levels of --compare.")
+@click.option(
+    "--plot", metavar="OUT.png|.pdf|.svg", help="Draw the levels of --compare side by side."
+)
 @nuclei.request
 @options.as_json
 def reduce(
@@ -75,6 +89,8 @@ def reduce(
 
     It has exact levels of one and two valence nucleons. Induced three-body terms are left out:
     --compare shows what that costs in a heavier nucleus. --limit acts on the full space only.
+
+    The table has each channel's lowest level, and its least weight in the kept orbits.
 
     \b
     Examples:

@@ -34,33 +34,34 @@ MAX_VALUES = 20_000_000  # points times branches; the four fields then take 640 
 DEFAULT_STATES = 2048
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, epilog=inputs.SAVED_CHAIN_HELP)
 @options.model_space
-@options.window("Scan from A to B.  [default: the chain's whole spectrum]")
+@options.window("Scan from A to B.  [default: the chain's spectrum, and 2% more at each end]")
 @click.option(
     "--points",
     type=click.IntRange(min=2),
     default=2001,
     show_default=True,
     metavar="N",
-    help="The number of energies.",
+    help=f"The number of energies. N times d may be at most {MAX_VALUES:,}.",
 )
 @options.depth(
-    f"Cut the chain here.  [default: no cut, or {DEFAULT_STATES}/d if n > {DEFAULT_STATES}]"
+    f"Cut the chain here.  [default: no cut for a saved chain or n <= {DEFAULT_STATES}, otherwise "
+    f"{DEFAULT_STATES}/d]"
 )
 @click.option(
     "--f0",
     default=1.0,
     show_default=True,
     callback=options.positive,
-    help="The energy that makes F - E dimensionless in g.",
+    help="The energy in g = ((F - E)/f0)^2 + (dF/dE)^2, in the unit of H.",
 )
 @click.option(
     "--delta",
     default=1e-2,
     show_default=True,
     callback=options.positive,
-    help="Caps the peaks of f at 1/delta^2.",
+    help="Caps the peaks of f = 1/(g^2 + delta^2).",
 )
 @click.option(
     "--method",
@@ -69,8 +70,19 @@ DEFAULT_STATES = 2048
     show_default=True,
     help="How the Q box is computed.",
 )
-@click.option("-o", "--output", metavar="OUT.csv|.npz", help="Write the energies, F, dF, g and f.")
-@click.option("--plot", metavar="OUT.png|.pdf|.svg", help="Draw f, with levels and poles marked.")
+@click.option(
+    "-o",
+    "--output",
+    metavar="OUT.csv|.npz",
+    help="A .csv gets the columns energy, then F_k, dF_k, g_k and f_k, each for k = 1 to d. "
+    "An .npz gets energies of shape (N,), and F, dF, g and f of shape (N, d).",
+)
+@click.option(
+    "--plot",
+    metavar="OUT.png|.pdf|.svg",
+    help="Draw f, with triangles at levels and crosses at poles. The levels are added to the "
+    "grid, so that each peak is whole.",
+)
 @inputs.source
 @options.resources
 @options.as_json
@@ -92,8 +104,13 @@ def scan(
 
     FILE is a matrix or an interaction (with --nucleus), which need --model-space, or a saved chain.
 
-    f peaks at the levels of the matrix. They are found by minimising g, so that the list is
-    whole also where a peak is too narrow for the grid.
+    There is a branch F for each of the d states of the model space, and f peaks at the levels. They
+    are found by minimising g, so that the list is whole also where a peak is too narrow for the
+    grid. It gives the branch of each, and whether it is a level of H to ten digits. If the chain is
+    not exhausted, a note says so: the levels and poles are then those of the truncated chain.
+
+    Tables and arrays count the branches from 0. The plot and the CSV columns count them from 1, as
+    the paper does.
 
     \b
     Example:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ..nuclear import Transitions
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, epilog=nuclei.INTERACTION_HELP)
 @click.argument("file", type=click.Path(readable=False))
 @click.argument("nucleus")
 @options.levels(10, "How many of the lowest levels, of each parity.")
@@ -30,18 +30,28 @@ if TYPE_CHECKING:
 @nuclei.request
 @observables.beta_cm
 @click.option("--moments", is_flag=True, help="Add the magnetic and quadrupole moments.")
-@observables.kinds("Add these reduced transition probabilities.")
+@observables.kinds("Add B of each downward transition of these kinds, also in Weisskopf units.")
 @click.option("--densities", is_flag=True, help="Add the one-body densities of --transitions.")
 @observables.constants
 @click.option(
     "--tol",
     type=float,
     callback=options.positive,
-    help="The residual to reach, relative to the width of the spectrum.  [default: 1e-5]",
+    help="The residual to reach, relative to the width of the spectrum. An energy errs by "
+    "about its square.  [default: 1e-5]",
 )
-@options.depth("The greatest depth to try.")
-@click.option("--plot", metavar="OUT.png|.pdf|.svg", help="Draw the level scheme.")
-@click.option("--states", metavar="OUT.npy", help="Write the states, one a column.")
+@options.greatest_depth
+@click.option(
+    "--plot",
+    metavar="OUT.png|.pdf|.svg",
+    help="Draw the level scheme, with arrows as wide as their B, down to 2% of the largest.",
+)
+@click.option(
+    "--states",
+    metavar="OUT.npy",
+    help="Write the M-scheme states, one a column. Those of a further parity or J go to "
+    "OUT.1.npy and so on.",
+)
 @observables.output
 @options.resources
 @options.as_json
@@ -66,14 +76,15 @@ def shell(
 ) -> None:
     """Find the shell-model levels of NUCLEUS, with J, T, occupations, moments and transitions.
 
-    FILE is an interaction (.snt, or .int with --sp), or one that is built in: sdi-p, sdi-sd or
-    sdi-pf. NUCLEUS is written 24Mg, Mg24 or mg-24.
+    Energies are in MeV. Without --parity, both parities are listed together. In the later tables,
+    2+(1) is the first 2+. A J or T that is not sharp is shown as ?. The solver is always auto.
 
     \b
     Examples:
       qbox-jax shell sdi-sd 20Ne --transitions E2 --plot 20Ne.png
       qbox-jax shell usdb.snt 24Mg --moments --transitions E2,M1 -o 24Mg.json
       qbox-jax shell usdb.snt 24Mg --two-j 0,4,8,12 --levels 1 --transitions E2
+      qbox-jax shell ysox.snt 11Be --limit '0d5/2,1s1/2,0d3/2<=1' --beta-cm 10 --transitions E1
       qbox-jax shell gxpf1a.snt 56Ni --limit 0f7/2=12-16 --levels 3
     """
     import numpy as np

@@ -13,14 +13,23 @@ from .inputs import check_checkpoint, read_problem
 from .output import check_destination, fields, print_json, print_table, unasked, working
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, epilog=inputs.SAVED_CHAIN_HELP)
 @options.model_space
-@click.option("--lowest", type=click.IntRange(min=1), metavar="K", help="The lowest K levels.")
+@click.option(
+    "--lowest",
+    type=click.IntRange(min=1),
+    metavar="K",
+    help="The lowest K levels, of H or of the window.",
+)
 @options.window("The levels from A to B.")
 @options.solver
 @options.tol
-@options.depth("The greatest depth to try.")
-@click.option("--states", metavar="OUT.npy", help="Write the states, one a column.")
+@options.greatest_depth
+@click.option(
+    "--states",
+    metavar="OUT.npy",
+    help="Write the normalised states, one a column. It needs H, not a saved chain.",
+)
 @inputs.source
 @options.resources
 @options.as_json
@@ -40,6 +49,9 @@ def solve(
 
     With a model space, the levels coupled to it are found; without one, the levels of H whatever
     its symmetries. With neither --lowest nor --window, all of them.
+
+    The weights refer to the model space, which is seeded random vectors unless you give one. A
+    FCIDUMP, under any name, adds a column of S^2.
 
     \b
     Examples:

@@ -14,7 +14,7 @@ from .inputs import check_checkpoint
 from .output import FIGURE_SUFFIXES, check_destination, fields, figure_file, working
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, epilog=nuclei.INTERACTION_HELP)
 @click.argument("file", type=click.Path(readable=False))
 @click.argument("nucleus")
 @click.argument("kind")
@@ -28,7 +28,7 @@ from .output import FIGURE_SUFFIXES, check_destination, fields, figure_file, wor
     show_default=True,
     callback=options.positive,
     metavar="MEV",
-    help="The full width of each level at half its height.",
+    help="The full width of each level's Lorentzian at half its height.",
 )
 @observables.two_j
 @nuclei.request
@@ -57,6 +57,8 @@ def strength(
     """Find the strength function from the lowest level of NUCLEUS, without the final levels.
 
     KIND is GT- or F- (a neutron becomes a proton), GT+, F+, or E1, E2, M1 and so on.
+
+    --parity, --two-j and --two-m choose the initial level.
 
     \b
     Examples:
