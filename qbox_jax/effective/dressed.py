@@ -47,7 +47,7 @@ def dress(energies: Array, inner: Array, amplitudes: Array, multiplets: Array) -
     fixed = frozen(amplitudes)
     fixed = namespace(fixed).nan_to_num(fixed)
     places = best_assignment(magnitude(fixed) ** 2 @ same)
-    # The doubt is about the d levels alone: a state that has left P keeps the one that is left.
+    # Ambiguity is judged among the d levels alone, so weight that has left P does not add to it.
     shares = (magnitude(_unitary(fixed)) ** 2 @ same)[rows, places]
     levels, known = energies[places], xp.isfinite(frozen(energies)).all()
     if is_traced(inner):

@@ -4,8 +4,8 @@ Monomials can cancel only if they shift the same modes by the same amounts. Amon
 on each mode are contracted with a random vector, whose elements sum to 1 as the identity needs.
 That gives one number for each class, linear in the coefficients, and zero only if the class is.
 
-A long string of projectors fades in that number, and would be lost in the rounding of other terms.
-Its class is then taken once more, with vectors that are aimed at the string.
+A long string of projectors adds very little to that number, and would be lost in the rounding of
+other terms. Its class is then contracted again, with vectors that favour the levels it keeps.
 """
 
 import functools

@@ -114,7 +114,7 @@ def _equation(expression: Expression, value: Any, free: Sector) -> Equation:
     given = [(x.monomial, complex(x.number * numbers[x.word])) for x in terms]
     given = [((), -complex(value)), *(x for x in given if not shifts(x[0]))]
     rounding = 64 * epsilon(float) * math.fsum(abs(x) for _, x in given) or 1.0
-    # Sz Sz + Sz / 2 + Sz / 2 + 1 / 4 hides that it is never negative, which n n shows.
+    # Sz_i Sz_j + (Sz_i + Sz_j) / 2 + 1 / 4 is never negative, which shows only as n_i n_j.
     forms = _collected(given), *(_collected(_around(given, level)) for level in (0, -1))
     return Equation(min(forms, key=_slack), rounding)
 

@@ -1,4 +1,4 @@
-"""A many-body space: sites, a sector of them, and its basis."""
+"""A many-body space: sites, their charges, symmetries and constraints, and its basis."""
 
 import functools
 import itertools

@@ -1,1 +1,1 @@
-"""Hamiltonians as products with blocks of vectors, and model spaces."""
+"""Hamiltonians as products with blocks of vectors; model spaces; overlap matrices."""

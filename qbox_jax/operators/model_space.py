@@ -117,7 +117,7 @@ def rows_of_states(given: Any, H: Any) -> Any:
         return np.ravel(space.index(given))
     if space is None or not isinstance(first, int | np.integer) or isinstance(first, bool):
         return given
-    # An array of n rows could also be vectors, which it has always been.
+    # An array of n rows could be levels or vectors, and is taken as vectors.
     are_states = tuple(shape[1:]) == space._state_shape and (shape[0] != H.size or len(shape) == 3)
     return space.index(given) if are_states else given
 

@@ -1,4 +1,7 @@
-"""H x = E S x as an ordinary problem: F^-1 H F^-H for a root F of S. No solver knows of S."""
+"""H x = E S x as an ordinary problem: F^-1 H F^-H for a root F of S.
+
+Only a factorisation, which is that of H - E S, sees S itself.
+"""
 
 import contextlib
 import functools

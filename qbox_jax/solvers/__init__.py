@@ -1,1 +1,1 @@
-"""From H to its states: a solver, then selection, verification and derivatives."""
+"""From H to its states. `plan` runs a solver, `certify` judges it, `states` adds derivatives."""

@@ -1,4 +1,4 @@
-"""The verdict on a solver's proposal. Nothing else sets ``converged``.
+"""The verdict on a solver's proposal. Nothing else calls a level converged.
 
 A level is accurate if its true residual r = |H psi - E psi| passes four tests:
 

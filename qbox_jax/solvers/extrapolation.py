@@ -1,4 +1,4 @@
-"""A guess at the next states of a sweep from its last points, and a cheap way to finish it."""
+"""The next states of a sweep: extrapolated from its last points, and then refined cheaply."""
 
 import numpy as np
 

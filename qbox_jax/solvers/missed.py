@@ -2,12 +2,14 @@
 
 The first of these that can tell decides:
 
-1. A count of the levels in the range, by inertia, if H is cheap to factorise. This is a proof.
+1. A count of the levels in the range, by inertia, if H is cheap to factorise.
 2. The solver's own run, if that was a random search which converged: its block was wider than any
    multiplet that it met, and its Krylov space was not exhausted.
 3. A fresh random search beside the known states, run until it converges. It overlooks a level with
-   a chance of about 1e-4. One that runs out of steps proves nothing.
+   a chance of about 1e-4. One that runs out of steps tells nothing.
 4. A count, if the factorisation is affordable at all. Inside the spectrum it comes before 3.
+
+Only a count is a proof: 2 and 3 rest on a random vector.
 
 States that are chosen by overlap depend on no range. For them, the weights in P decide.
 """

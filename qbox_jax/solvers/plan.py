@@ -90,7 +90,7 @@ _FILTER = Solver("polynomial_filter", polynomial_filter, 2_048, in_numpy=False)
 
 
 def plan(problem: Problem, request: Request, name: str) -> Iterator[Solver]:
-    """Each is tried only if those before it have failed. A named solver does not hand over."""
+    """Each is tried only if those before it have failed. A named solver keeps to its method."""
     interior = request.target is not None or request.window[0] > -np.inf
     if name == "dense":
         _require_room(problem, problem.size)
@@ -291,7 +291,7 @@ def _persevere(problem: Problem, request: Request, solver: Solver, tol: float) -
 
 
 def _later_file(path: Any, solver: Solver, start: Start) -> str:
-    """The checkpoint of a further run. Older names give the solver's usual width in place of 0."""
+    """The checkpoint of a further run. For the usual width, 0, a file of any width is resumed."""
     if not solver.most_levels:
         return f"{path}.{start.width}"
     widths = [start.width] if start.width else range(WIDEST_BLOCK)

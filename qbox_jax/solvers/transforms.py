@@ -108,7 +108,7 @@ def shift_invert(problem: Problem, request: Request, start: Start, stored: Store
         locked = np.linalg.qr(np.hstack([locked, layout.gather(pairs.states)[:, done]]))[0]
         wanted = max(wanted - int((done & (values >= least)).sum()), 1)
         value, side = values[pending[0]], np.sign(values[pending[0]])
-        short = 1 / (value + 2 * side * residuals[pending[0]])  # of that level
+        short = 1 / (value + 2 * side * residuals[pending[0]])  # stops short of that level
         step = 0.05 * abs(1 / value - short)
         factors = near(stored.matrix, float(factors.shift + short), float(step), problem.dtype)
         reach = 1.001 * abs(first + side * radius - factors.shift)
@@ -124,7 +124,7 @@ def shift_invert(problem: Problem, request: Request, start: Start, stored: Store
         states=layout.place(np.hstack([locked, layout.gather(pairs.states)])),
         needed=np.r_[np.ones(locked.shape[1], bool), pairs.needed],
     )
-    # With no width it does not pass for a search, so the range between the shifts is checked.
+    # Width 0 says that this run was no random search, so the range between the shifts is checked.
     proposal = _in_energy(problem, request, pairs, around, 0, markers)
     low, high = proposal.covered
     if factors.shift > first:
@@ -182,7 +182,7 @@ def polynomial_filter(problem: Problem, request: Request, start: Start) -> Propo
             working = working.with_resources(checkpoint=f"{path}.wider")
     pairs = pairs._replace(needed=pairs.needed & (pairs.values > 1), exhausted=False)
     reach = distance_of(pairs.last)
-    # Its marker lies on one side or the other.
+    # Only the distance of the next level is known, so both sides of the centre are marked.
     markers = xp.where(
         (pairs.last == pairs.others).any(), centre + reach * xp.asarray([-1, 1]), np.inf
     )
