@@ -18,6 +18,7 @@ from ..manybody.space import Space
 from .checkpoint import Arrays
 from .conserved import Conserved, charges_on, levels_of, summed, total_lowering
 from .kept import Kept
+from .parameters import hermitian
 from .subspace import Subspace, least_weight, resolve, subspace
 
 
@@ -148,6 +149,10 @@ class _Block:
 
     def matrix(self, expression: Expression) -> Any:
         return self.space.operator(expression).to_sparse()
+
+    def slope(self, expression: Expression) -> Any:
+        """A derivative of H. Written with all the words of H, it reuses its tables."""
+        return hermitian(self.matrix(0 * self._problem.H + expression))
 
     def purify(self, states: np.ndarray) -> np.ndarray:
         """Without the parts whose total spin exceeds S_z, if H conserves it."""
@@ -282,7 +287,7 @@ def _first_order(
     for j, slope in slopes.items():
         turns = any(j in unit.slopes for unit in block.units)
         by_P = block.model_space(j).conj().T @ found.states if turns else 0.0
-        yield j, block.matrix(slope) @ found.states, by_P
+        yield j, block.slope(slope) @ found.states, by_P
 
 
 def _adjoint(matrices: np.ndarray) -> np.ndarray:

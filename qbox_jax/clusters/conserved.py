@@ -17,7 +17,7 @@ from ..manybody.factors import Sm
 from ..manybody.sites import Boson, Fermion, Site, Spin, SpinlessFermion
 from ..manybody.space import Space
 from .lattice import Lattice, renamed, terms_by_units
-from .parameters import Parameters
+from .parameters import Parameters, hermitian
 
 _ROUNDING = 16 * np.finfo(float).eps
 _HERMITIAN = 1e-12
@@ -47,11 +47,12 @@ def conserved_by(lattice: Lattice, parameters: Parameters) -> Conserved:
         holds &= _commuting(sites, H)
         if slopes := parameters.slopes(numbered).values():
             mixture = Expression({}, tuple((1 + random.random()) * x for x in slopes))
-            holds &= _commuting(sites, matrix_on(sites, mixture))
+            holds &= _commuting(sites, hermitian(matrix_on(sites, mixture)))
     particles, sz, spin, flip = holds.tolist()
     return Conserved(particles, sz, sz and spin, sz and flip)
 
 
+@functools.lru_cache(maxsize=16)
 def levels_of(space: Space) -> np.ndarray:
     """The level of each site in each state: shape (n, sites)."""
     basis = space.basis.astype(np.int64)

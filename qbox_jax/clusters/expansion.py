@@ -22,7 +22,7 @@ from .lattice import Lattice, terms_by_units
 from .named import NamedTerms
 from .parameters import Parameters
 from .products import Projector, Support
-from .subspace import MOST_DENSE
+from .subspace import is_dense
 from .sums import Sums
 
 _BLOCKS_AT_ONCE = 9
@@ -155,7 +155,7 @@ class Expansion:
         sectors, terms = problem.sectors(), len(problem.H.terms)
         running = max(
             self._itemsize * x.size * (_BLOCKS_AT_ONCE * x.count + terms)
-            + self._itemsize * 4 * x.size**2 * (x.size <= max(MOST_DENSE, 4 * x.count))
+            + self._itemsize * 4 * x.size**2 * is_dense(x.size, x.count)
             for x in sectors
         )
         products = math.prod(unit.keep for unit in problem.units)

@@ -11,7 +11,7 @@ from ..manybody.limits import require_memory
 from ..manybody.sites import Site
 from .conserved import Conserved, charges_on, matrix_on, spin_on
 from .lattice import Lattice, renamed, terms_by_units
-from .parameters import Parameters
+from .parameters import Parameters, hermitian
 
 _DEGENERATE = 1e-9
 """Levels of a unit that differ by less than this part of their range are one multiplet."""
@@ -69,7 +69,7 @@ def kept_states(
         origin, sites = (0,) * lattice.dimension, tuple(lattice.sites[k] for k in indices)
         terms = renamed(groups[(*origin, u),], [(*origin, k) for k in indices].index)
         H = matrix_on(sites, parameters.known(terms))
-        slopes = {k: matrix_on(sites, x) for k, x in parameters.slopes(terms).items()}
+        slopes = {k: hermitian(matrix_on(sites, x)) for k, x in parameters.slopes(terms).items()}
         name = f"the unit {list(indices)}"
         labels = _labels(sites, [H, *slopes.values()], conserved, particles, name)
         found.append(_lowest(sites, H, slopes, labels, keep, conserved, name))

@@ -65,13 +65,13 @@ class Parameters:
         return Expression(terms)
 
     def slopes(self, expression: Expression) -> dict[int, Expression]:
-        """The derivative in each parameter that occurs. Only its Hermitian part can count."""
+        """The derivative in each parameter that occurs. Take its `hermitian` part."""
         parts: dict[int, Terms] = {}
         for (word, symbols), number in expression.terms.items():
             for k, phase in enumerate(self._phases if symbols else ()):
                 place = self._places[symbols] + k * len(self._places)
-                parts.setdefault(place, {})[word, ()] = number * phase / 2
-        return {k: Expression(terms) + Expression(terms).dag for k, terms in parts.items()}
+                parts.setdefault(place, {})[word, ()] = number * phase
+        return {k: Expression(terms) for k, terms in parts.items()}
 
     def attach(self, values: np.ndarray, push: Linear, pull: Linear) -> Array:
         """A real vector, with its derivative ``push`` and that map's transpose ``pull``."""
@@ -86,6 +86,11 @@ class Parameters:
             return result(*primals), forbid_derivative(_FIRST_ONLY, primals, slope)
 
         return values if self.traced is None else result(self.traced)
+
+
+def hermitian(matrix: Any) -> Any:
+    """Of a derivative of H, only this part can count: the sum over parameters is Hermitian."""
+    return (matrix + matrix.conj().T) / 2
 
 
 _linear = Primitive("linked_cluster_slope")

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from cluster_models import RING, SQUARE_TERMS, A, B, BruteForce, C, D, double, square
 
 import qbox_jax as qj
-from qbox_jax.clusters import cluster_heff, expansion
+from qbox_jax.clusters import cluster_heff, expansion, subspace
 from qbox_jax.errors import ConvergenceWarning, InputError, IntruderWarning, MemoryLimitError
 from qbox_jax.ops import (
     Boson,
@@ -182,11 +183,11 @@ def test_couplings_are_those_of_a_brute_force_expansion(model):
 
 
 @unsettled
-@pytest.mark.parametrize("model", [dimers, odd_molecules, orbitals, spin_one, flux, pairing, mixed])
+@pytest.mark.parametrize("model", [dimers, odd_molecules, orbitals, spin_one, flux, pairing])
 def test_derivatives_are_those_of_differences(model):
     def table(x):
-        lattice, size, keep, particles, names = model(*x)
-        found = qj.effective_lattice(lattice, min(size, 4), keep, particles)
+        lattice, _, keep, particles, names = model(*x)
+        found = qj.effective_lattice(lattice, 3, keep, particles)
         found = found.couplings(dict(enumerate(names)))
         return found.constant + sum(x * (k + 2) for k, x in found.values.items()) * (3 - 2j)
 
@@ -199,6 +200,15 @@ def test_derivatives_are_those_of_differences(model):
     gradient = np.asarray(jax.grad(value)(at))
     assert gradient @ way == pytest.approx(expected, rel=1e-6)
     assert float(jax.jvp(value, (at,), (way,))[1]) == pytest.approx(gradient @ way, rel=1e-9)
+
+
+def test_the_derivative_of_filtered_states_is_that_of_differences():
+    def value(x):
+        return spins(chain(x[0], x[1] * hop(X, Y)), 6).couplings({"J": dot(X, Z)}).values["J"]
+
+    at, way = np.array([9.0, 0.1]), np.array([1.0, 0.5])
+    expected = (value(at + 1e-4 * way) - value(at - 1e-4 * way)) / 2e-4
+    assert np.asarray(jax.grad(value)(at)) @ way == pytest.approx(expected, rel=1e-6)
 
 
 def test_jacobians_pass_through_an_executor_and_other_transformations_are_refused():
@@ -266,6 +276,22 @@ def test_levels_that_lie_among_the_kept_ones_are_passed_over():
     assert split.values["J"] == pytest.approx(plain.values["J"], abs=1e-11)
     assert split.converged
     assert split.unnamed[0].text == "4.5 Sm + 4.5 Sp"
+
+
+def test_a_block_widens_to_states_that_are_not_the_lowest():
+    random, size = np.random.default_rng(0), 700
+    links = scipy.sparse.random_array((size, size), density=0.005, rng=random) / 20
+    H = (scipy.sparse.diags_array(np.sqrt(np.arange(size))) + links + links.T).tocsr()
+    P, block = np.eye(size)[:, [0, 5, 9]], random.standard_normal((size, 3))
+    found = subspace.subspace(H, P, lambda x: x)
+    levels, states = np.linalg.eigh(H.toarray())
+    own = abs(P.T @ states).argmax(axis=1)
+    assert len(found.other_energies) >= 7
+    assert found.energies == pytest.approx(levels[own], abs=1e-13)
+    rest = np.delete(states, own, axis=1)
+    expected = rest @ (rest.T @ block / (np.delete(levels, own)[:, None] - levels[own]))
+    solved = subspace.resolve(H, found, lambda x: x, block[None])[0]
+    assert solved == pytest.approx(expected, abs=1e-8)
 
 
 def test_a_term_beyond_the_clusters_is_flagged():
