@@ -46,6 +46,7 @@ nav:
   - Tasks:
       - Symmetries: symmetries.md
       - Constraints: constraints.md
+      - Infinite lattices: lattices.md
       - Wannier90 files: wannier.md
       - A basis that is not orthogonal: overlap.md
       - Green's functions and spectra: spectra.md
