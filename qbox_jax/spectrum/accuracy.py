@@ -19,7 +19,7 @@ from ..base.arrays import Array, epsilon, frozen, is_traced, namespace
 from ..boxes.programs import program
 from ..chain.banded import banded
 from ..chain.block_chain import BlockChain, dense_matrix, live_states, positions, scales_of
-from ..chain.ritz import degeneracy, norms
+from ..chain.ritz import degeneracy, multiplets, norms
 from ..solvers.proposal import distance
 from ..solvers.request import Request
 
@@ -132,17 +132,22 @@ def _levels(chain: BlockChain) -> Array:
 
 
 def _leaks(chain: BlockChain, numbers: Array) -> Array:
-    """|H psi - E psi| of some levels of the chain, from the last block of their states."""
+    """|H psi - E psi| of some levels of the chain, from the last block of their states.
+
+    The states of a multiplet mix freely, so each gets the norm over all of them.
+    """
     xp, last = namespace(chain, numbers), positions(chain, 0)[-1]
-    if is_traced(chain):
-        return norms(chain.tail @ xp.linalg.eigh(dense_matrix(chain))[1][last])[numbers]
-    if chain.exhausted or not len(numbers):
+    if not is_traced(chain) and (chain.exhausted or not len(numbers)):
         return xp.zeros(len(numbers))
-    matrix = banded(chain)
-    start, stop = (int(numbers.min()), int(numbers.max()) + 1) if xp is np else (0, matrix.size)
-    return xp.asarray(norms(np.asarray(chain.tail) @ matrix.pairs(start, stop)[1][last]))[
-        numbers - start
-    ]
+    labels = multiplets(_levels(chain), degeneracy(chain.scale))
+    if is_traced(chain):
+        leaks = norms(chain.tail @ xp.linalg.eigh(dense_matrix(chain))[1][last])
+        return jax.ops.segment_sum(leaks**2, labels, len(labels))[labels[numbers]] ** 0.5
+    labels, start, stop = np.asarray(labels), 0, len(labels)
+    if xp is np:
+        start, stop = np.searchsorted(labels, labels[[numbers.min(), numbers.max()]] + [0, 1])
+    leaks = norms(np.asarray(chain.tail) @ banded(chain).pairs(start, stop)[1][last])
+    return xp.asarray(np.bincount(labels[start:stop], leaks**2)[labels[:stop]] ** 0.5)[numbers]
 
 
 def _size_on_p(chain: BlockChain, energies: Array) -> Array:

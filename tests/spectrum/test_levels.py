@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import qbox_jax as qj
 from qbox_jax.base import kernel
+from qbox_jax.spectrum.accuracy import judge
 
 H = np.asarray(qj.models.suzuki())
 LEVELS, STATES = np.linalg.eigh(H)
@@ -105,6 +106,19 @@ def test_a_short_chain_is_flagged(chain):
     assert not np.any(root.converged)
     with pytest.warns(qj.ConvergenceWarning, match="may lack levels"):
         assert not qj.find_levels(chain.truncate(3), (7.9, 8)).energy.size
+
+
+@pytest.mark.parametrize("unit", [1, 0.7, 6.5e15])
+def test_a_doublet_of_a_short_chain_is_judged_as_a_whole(unit):
+    """Paths of three and of two sites. Cut short, both have levels at -1 and 1. H has one each."""
+    matrix = np.zeros((5, 5))
+    matrix[[0, 2, 1], [2, 3, 4]] = unit
+    short = qj.tridiagonalize(matrix + matrix.T, [0, 1]).truncate(1)
+    with pytest.warns(qj.ConvergenceWarning, match="4 of 4 levels .* too short"):
+        root = qj.find_levels(short, EVERYWHERE)
+    assert_allclose(root.energy / unit, [-1, -1, 1, 1])
+    assert not np.any(root.converged)
+    assert not np.any(jax.jit(judge)(short, root.energy, 1e-10).converged)
 
 
 @pytest.mark.parametrize("seed", range(6))
