@@ -20,12 +20,14 @@ from .chain.block_chain import BlockChain as BlockChain
 from .chain.storage import load_chain as load_chain
 from .chain.tridiagonalize import tridiagonalize as tridiagonalize
 from .clusters.convergence import Convergence as Convergence
+from .clusters.dispersion import Quasiparticles as Quasiparticles
 from .clusters.effective import EffectiveLattice as EffectiveLattice
 from .clusters.effective import LatticeCouplings as LatticeCouplings
 from .clusters.effective import effective_lattice as effective_lattice
 from .clusters.hoppings import Hoppings as Hoppings
 from .clusters.hoppings import load_hoppings as load_hoppings
 from .clusters.lattice import Lattice as Lattice
+from .clusters.quasiparticles import quasiparticles as quasiparticles
 from .effective.couplings import Couplings as Couplings
 from .effective.hamiltonian import effective_hamiltonian as effective_hamiltonian
 from .effective.iterations import Iteration as Iteration

@@ -134,7 +134,7 @@ def pull(
     return {"slopes": gradients}
 
 
-class _Block:
+class Block:
     """A sector's part of H_eff.
 
     Attributes:
@@ -142,10 +142,12 @@ class _Block:
             in H_eff. The first is in the sector itself, and the others follow by symmetry.
     """
 
-    def __init__(self, problem: Problem, sector: Sector, copies: list[tuple[Any, Any]]) -> None:
+    def __init__(
+        self, problem: Problem, charges: tuple[int, int], copies: list[tuple[Any, Any]]
+    ) -> None:
         self.units, self.copies = problem.units, copies
-        self._problem, self._charges = problem, sector.charges
-        self.space = Space(problem.sites, **problem.fixed(sector.charges))
+        self._problem, self._charges = problem, charges
+        self.space = Space(problem.sites, **problem.fixed(charges))
 
     def matrix(self, expression: Expression) -> Any:
         return self.space.operator(expression).to_sparse()
@@ -200,7 +202,7 @@ class _Block:
         return np.flatnonzero(inside), [own[inside] for own in states]
 
 
-def _blocks(problem: Problem) -> Iterator[_Block]:
+def _blocks(problem: Problem) -> Iterator[Block]:
     units, charges = problem.units, summed([unit.charges for unit in problem.units])
 
     def rows(particles: int, spin: int) -> np.ndarray:
@@ -225,7 +227,7 @@ def _blocks(problem: Problem) -> Iterator[_Block]:
         elif problem.conserved.flip and spin:
             ends = _digits(units, other := rows(particles, -spin)), _digits(units, own)
             copies.append((other, _product([x.flip for x in units], *ends)))
-        yield _Block(problem, sector, copies)
+        yield Block(problem, sector.charges, copies)
 
 
 def _digits(units: Sequence[Kept], products: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -246,7 +248,7 @@ def _product(factors: list[np.ndarray], rows: Any, columns: Any, slopes: Any = N
     return value if slopes is None else slope
 
 
-def _entries(mask: np.ndarray, blocks: list[_Block], matrices: Sequence[np.ndarray]) -> np.ndarray:
+def _entries(mask: np.ndarray, blocks: list[Block], matrices: Sequence[np.ndarray]) -> np.ndarray:
     isometries = (x for block in blocks for _, x in block.copies)
     whole = np.zeros(mask.shape, np.result_type(*{x.dtype for x in (*matrices, *isometries)}))
     for block, matrix in zip(blocks, matrices, strict=True):
@@ -270,7 +272,7 @@ class _Polar:
 
 
 def _linearised(
-    problem: Problem, block: _Block, solved: Arrays, k: int
+    problem: Problem, block: Block, solved: Arrays, k: int
 ) -> tuple[Any, np.ndarray, Subspace, _Polar]:
     H, P = block.matrix(problem.H), block.model_space()
     if solved:
@@ -281,7 +283,7 @@ def _linearised(
 
 
 def _first_order(
-    block: _Block, slopes: dict[int, Expression], found: Subspace
+    block: Block, slopes: dict[int, Expression], found: Subspace
 ) -> Iterator[tuple[int, np.ndarray, Any]]:
     """For each parameter, the derivative of H on the states, and that of P against them."""
     for j, slope in slopes.items():

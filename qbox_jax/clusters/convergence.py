@@ -51,7 +51,8 @@ class Convergence(Report):
     def settled(self) -> dict[str, bool]:
         """By name, whether the last two steps are at most three quarters of the two before.
 
-        False also if the sizes are too few to tell, and under `jit` or `vmap`.
+        False also if the steps have just grown twice in a row, if the sizes are too few to tell,
+        and under `jit` or `vmap`.
         """
         if is_traced(frozen(self.values)) or len(self.sizes) < 3:
             return dict.fromkeys(self.values, False)
@@ -92,14 +93,11 @@ class Convergence(Report):
         return Table("Values size by size", columns, notes, most=20)
 
 
-def _pair(steps: np.ndarray) -> tuple[float, float]:
-    """The larger of the last two steps, and of the last two before them that are not both zero."""
-    return steps[-2:].max(initial=0), np.trim_zeros(steps[:-2], "b")[-2:].max(initial=0)
-
-
 def _shrinks(steps: np.ndarray) -> bool:
-    last, before = _pair(steps)
-    return bool(last <= _SHRINKING * before)
+    """The last two steps, against the last two before them that are not both zero."""
+    last, before = steps[-2:].max(initial=0), np.trim_zeros(steps[:-2], "b")[-2:].max(initial=0)
+    has_turned = len(steps) > 3 and 0 < steps[-3] < steps[-2] < steps[-1]
+    return bool(last <= _SHRINKING * before and not has_turned)
 
 
 def warn_unless_settled(
@@ -123,10 +121,10 @@ def warn_unless_settled(
             continue
         size = convergence.sizes[-2:][steps[-2:].argmax()]
         added = {cluster: np.abs(share).max() for cluster, share in shares(name, size).items()}
-        cluster, (last, before) = max(added, key=added.__getitem__), _pair(steps)
+        cluster, latest = max(added, key=added.__getitem__), ", ".join(cells(steps[-4:], ".2g"))
         notes.append(
-            f"{name} does not settle: it changes by {last:.2g} at size {size}, after {before:.2g} "
-            f"at the sizes before, and {cluster} adds most, {added[cluster]:.2g}"
+            f"{name} does not settle: its last changes are {latest}. At size {size}, {cluster} "
+            f"adds most, {added[cluster]:.2g}"
         )
         warn(notes[-1], ConvergenceWarning)
     return tuple(notes)

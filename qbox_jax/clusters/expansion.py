@@ -20,7 +20,7 @@ from .jobs import Job, run_jobs
 from .kept import kept_states
 from .lattice import Lattice, terms_by_units
 from .named import NamedTerms
-from .parameters import Parameters
+from .parameters import Parameters, number_in
 from .products import Projector, Support
 from .subspace import is_dense
 from .sums import Sums
@@ -93,7 +93,7 @@ class Expansion:
     def offset(self) -> float:
         """The part of a cell's constant that no cluster was given, since it would add rounding."""
         constant = self.parameters.known(terms_by_units(self.lattice)[()])
-        return sum(unit.energy for unit in self.kept) + _number(constant)
+        return sum(unit.energy for unit in self.kept) + number_in(constant)
 
     def values(self, named: NamedTerms) -> np.ndarray:
         """The couplings and then the constant, size by size."""
@@ -109,7 +109,7 @@ class Expansion:
         direct = np.zeros((count, *values.shape), complex)  # what passes through no cluster
         direct[self.project.turning] = named.turned(self.totals(named.functionals))
         for k, slope in self.parameters.slopes(terms_by_units(self.lattice)[()]).items():
-            direct[k, :, -1] += _number(slope)
+            direct[k, :, -1] += number_in(slope)
 
         def flat(array: np.ndarray) -> np.ndarray:
             return (array.real if named.hermitian else array.astype(complex)).ravel().view(float)
@@ -189,7 +189,3 @@ def _require(needed: int, size: int, largest: Problem) -> None:
 def _without_slopes(problem: Problem) -> Problem:
     """So that a checkpoint knows it again, whether or not it is differentiated."""
     return problem._replace(units=tuple(unit._replace(slopes={}) for unit in problem.units))
-
-
-def _number(constant: Expression) -> float:
-    return sum(number.real for number in constant.terms.values())

@@ -1,12 +1,13 @@
 """The states that a unit keeps, and how they turn when the parameters change."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..base.errors import InputError
+from ..manybody.expression import Expression
 from ..manybody.limits import require_memory
 from ..manybody.sites import Site
 from .conserved import Conserved, charges_on, matrix_on, spin_on
@@ -64,16 +65,28 @@ def kept_states(
     counts: Sequence[tuple[int, int | None]],
 ) -> list[Kept]:
     """For each unit of the cell, from its ``keep`` and ``particles`` and the terms within it."""
-    groups, found = terms_by_units(lattice), []
-    for u, (indices, (keep, particles)) in enumerate(zip(lattice.units, counts, strict=True)):
-        origin, sites = (0,) * lattice.dimension, tuple(lattice.sites[k] for k in indices)
-        terms = renamed(groups[(*origin, u),], [(*origin, k) for k in indices].index)
+    found, units = [], zip(lattice.units, own_terms(lattice), counts, strict=True)
+    for indices, (sites, terms), (keep, particles) in units:
         H = matrix_on(sites, parameters.known(terms))
         slopes = {k: hermitian(matrix_on(sites, x)) for k, x in parameters.slopes(terms).items()}
         name = f"the unit {list(indices)}"
         labels = _labels(sites, [H, *slopes.values()], conserved, particles, name)
         found.append(_lowest(sites, H, slopes, labels, keep, conserved, name))
     return found
+
+
+def own_terms(lattice: Lattice) -> Iterator[tuple[tuple[Site, ...], Expression]]:
+    """For each unit of the cell its sites, and the terms within it, on the sites 0, 1, ..."""
+    groups, origin = terms_by_units(lattice), (0,) * lattice.dimension
+    for u, indices in enumerate(lattice.units):
+        terms = renamed(groups[(*origin, u),], [(*origin, k) for k in indices].index)
+        yield tuple(lattice.sites[k] for k in indices), terms
+
+
+def multiplet_ends(levels: np.ndarray) -> list[int]:
+    """The numbers of these ascending levels that can be kept without cutting a multiplet."""
+    apart = np.diff(levels) > _DEGENERATE * np.ptp(levels) + 1e-14 * abs(levels).max()
+    return [*(np.flatnonzero(apart) + 1).tolist(), len(levels)]
 
 
 def _labels(
@@ -150,8 +163,7 @@ def _plainest(states: np.ndarray) -> np.ndarray:
 def _highest_kept(levels: np.ndarray, keep: int, name: str) -> float:
     if keep > len(levels):
         raise InputError(f"keep is {keep}, but {name} has only {len(levels)} such states")
-    apart = np.diff(levels) > _DEGENERATE * np.ptp(levels) + 1e-14 * abs(levels).max()
-    ends = [*(np.flatnonzero(apart) + 1).tolist(), len(levels)]
+    ends = multiplet_ends(levels)
     if keep not in ends:
         near = [*[x for x in ends if x < keep][-1:], next(x for x in ends if x > keep)]
         raise InputError(

@@ -93,6 +93,11 @@ def hermitian(matrix: Any) -> Any:
     return (matrix + matrix.conj().T) / 2
 
 
+def number_in(constant: Expression) -> float:
+    """The value of an expression without operators."""
+    return sum(number.real for number in constant.terms.values())
+
+
 _linear = Primitive("linked_cluster_slope")
 
 

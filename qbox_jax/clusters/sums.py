@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .animals import distinct
+from .embeddings import Embeddings
 from .enumeration import Cluster
 from .kept import Kept
 from .lattice import Lattice
 from .products import Support, along_axes, expanded, expanded_transpose, is_odd, rotation
-from .sifting import mixed
 
 
 class _Places(NamedTuple):
@@ -34,27 +34,11 @@ class _Places(NamedTuple):
         return along_axes(values.T, self.rotations).reshape(values.shape)
 
 
-class Sums:
-    """For the clusters of a lattice whose units keep these states.
-
-    Attributes:
-        units: for each cluster, the kept states of its units in its own order of sites. They are
-            those of its first embedding.
-    """
+class Sums(Embeddings):
+    """Of the terms on each support."""
 
     def __init__(self, lattice: Lattice, kept: Sequence[Kept], clusters: Sequence[Cluster]) -> None:
-        self.kept, self.clusters, self.size = kept, clusters, clusters[0].factors.shape[1]
-        self._extent = np.max([np.ptp(x.cells, axis=1).max(axis=0) for x in clusters], axis=0)
-        widths = [*(2 * self._extent + 1), len(kept)]
-        self._strides = np.cumprod([1, *widths[:0:-1]])[::-1]
-        self._codes = [x.cells @ self._strides[:-1] + x.cell_units for x in clusters]
-        numbers: dict[tuple[int, ...], int] = {}
-        self._views = [_views(cluster, numbers) for cluster in clusters]
-        self._ordered = [
-            kept[u].reordered([lattice.units[u].index(k) for k in indices])
-            for u, *indices in numbers
-        ]
-        self.units = [tuple(self._ordered[k] for k in views[0]) for views in self._views]
+        super().__init__(lattice, kept, clusters)
         self._rotation = functools.cache(self._rotation_between)
 
     def width(self, support: Support) -> int:
@@ -112,21 +96,7 @@ class Sums:
         Args:
             functionals: for each support, shape (functions, products).
         """
-        count = len(next(iter(functionals.values())))
-        keys, weights, shares = np.zeros(1, np.uint64), np.zeros((1, count), complex), []
-        for n, group in itertools.groupby(range(len(entries)), lambda c: len(self.units[c])):
-            members = list(group)
-            own = np.concatenate([self._plain(c, entries[c], functionals) for c in members])
-            codes = np.sort(np.concatenate([self._codes[c] for c in members]), axis=1)
-            for inside in list(itertools.product((False, True), repeat=n))[1:-1]:
-                wanted = self._keys(codes[:, inside])
-                found = np.searchsorted(keys, wanted) % len(keys)
-                own -= weights[found] * (keys[found] == wanted)[:, None]
-            ends = np.cumsum([len(self._codes[c]) for c in members])
-            shares += [part.sum(axis=0) for part in np.split(own, ends[:-1])]
-            order = np.argsort(keys := np.append(keys, self._keys(codes)))
-            keys, weights = keys[order], np.concatenate([weights, own])[order]
-        return shares
+        return self.subtracted(lambda c: self._plain(c, entries[c], functionals))
 
     def _plain(
         self, c: int, entries: np.ndarray, functionals: Mapping[Support, np.ndarray]
@@ -139,7 +109,7 @@ class Sums:
         return values
 
     def _places(self, c: int, support: Support) -> Iterator[_Places]:
-        codes, units, views = self._codes[c], self.units[c], self._views[c]
+        codes, units, views = self._codes[c], self.units[c], self.views[c]
         if not support:
             yield _Places(np.arange(len(codes)), np.zeros((len(codes), 1), int), 1, [])
             return
@@ -158,7 +128,7 @@ class Sums:
         kinds, which = distinct(pairs)
         for kind, pair in enumerate(kinds.tolist()):
             own, (there, here) = positions[which == kind], np.reshape(pair, (2, -1)).tolist()
-            odd = [is_odd(self._ordered[k]) for k in here]
+            odd = [is_odd(self.ordered[k]) for k in here]
             products = np.indices([len(x) - 1 for x in odd]).reshape(len(odd), -1) + 1
             signs: np.ndarray | int = 1
             for a, b in itertools.combinations([k for k, x in enumerate(odd) if x.any()], 2):
@@ -168,35 +138,7 @@ class Sums:
             yield _Places(embeddings[which == kind], strides[own] @ products, signs, turns)
 
     def _rotation_between(self, there: int, here: int) -> np.ndarray:
-        return rotation(self._ordered[there].vectors.conj().T @ self._ordered[here].vectors)
-
-    def _at_origin(self, codes: np.ndarray) -> np.ndarray:
-        codes = np.sort(codes, axis=1)
-        return codes - codes[:, :1] // len(self.kept) * len(self.kept)
-
-    def _keys(self, codes: np.ndarray) -> np.ndarray:
-        """A hash of each set of units, the same for its translations."""
-        return mixed(self._at_origin(codes).astype(np.uint64) + np.uint64(1)).sum(axis=1)
-
-    def _name(self, code: int) -> tuple[int, ...]:
-        centre = [*self._extent, 0]
-        digits = np.unravel_index(
-            code + centre @ self._strides, [*2 * self._extent + 1, len(self.kept)]
-        )
-        return tuple(np.subtract(digits, centre).tolist())
-
-
-def _views(cluster: Cluster, numbers: dict[tuple[int, ...], int]) -> np.ndarray:
-    """A number for each unit of each embedding: which of the cell it is, and its order of sites."""
-    columns = []
-    for k, sites in enumerate(cluster.units):
-        kinds, which = distinct(
-            np.column_stack([cluster.cell_units[:, k], cluster.indices[:, sites]])
-        )
-        columns.append(
-            np.array([numbers.setdefault(tuple(x), len(numbers)) for x in kinds.tolist()])[which]
-        )
-    return np.column_stack(columns)
+        return rotation(self.ordered[there].vectors.conj().T @ self.ordered[here].vectors)
 
 
 def _norms(tensor: np.ndarray) -> np.ndarray:

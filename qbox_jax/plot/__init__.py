@@ -1,6 +1,6 @@
 """Plots that read in greyscale. Each function takes Matplotlib axes, or makes and returns them."""
 
-from .clusters import sizes
+from .clusters import dispersion, sizes
 from .curves import convergence, scan
 from .effective import couplings, matrix
 from .levels import level_scheme
@@ -10,6 +10,7 @@ from .towers import levels_against
 __all__ = [
     "convergence",
     "couplings",
+    "dispersion",
     "level_scheme",
     "levels_against",
     "matrix",

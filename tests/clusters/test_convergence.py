@@ -27,7 +27,8 @@ def test_these_settle(steps, unit):
 
 
 @pytest.mark.parametrize(
-    ("steps", "size"), [(1.1**N, 9), ((-1.1) ** N, 9), (1.0 - N % 2, 8), (1 / N, 8)]
+    ("steps", "size"),
+    [(1.1**N, 9), ((-1.1) ** N, 9), (1.0 - N % 2, 8), (1 / N, 8), (0.1**N + 1e-6 * N, 9)],
 )
 def test_these_do_not_and_the_warning_names_a_cluster(steps, size):
     series = summed(good=0.5**N, J=steps)
