@@ -108,3 +108,8 @@ def test_cache_folder(run, H, monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "H.npy"))
     assert not run("solve H.npy").stderr
     assert jax.config.jax_compilation_cache_dir is None
+
+
+def test_every_option_has_help():
+    options = [x for command in main.commands.values() for x in command.params]
+    assert [x.name for x in options if x.param_type_name == "option" and not x.help] == []
