@@ -106,7 +106,7 @@ def scan(
 
     There is a branch F for each of the d states of the model space, and f peaks at the levels. They
     are found by minimising g, so that the list is whole also where a peak is too narrow for the
-    grid. It gives the branch of each, and whether it is a level of H to ten digits. If the chain is
+    grid. With each come its branch, and whether it is a level of H to ten digits. If the chain is
     not exhausted, a note says so: the levels and poles are then those of the truncated chain.
 
     Tables and arrays count the branches from 0. The plot and the CSV columns count them from 1, as
