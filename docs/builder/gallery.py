@@ -1,6 +1,7 @@
 """A page for each notebook, from its stored outputs, and a card for it in gallery.md."""
 
 import re
+import sys
 from pathlib import Path
 
 from nbconvert import MarkdownExporter
@@ -14,6 +15,8 @@ def write(notebooks: Path, docs: Path) -> list[str]:
     pages, cards = [], []
     for path in paths:
         text, found = exporter.from_filename(str(path), {"unique_key": path.stem})
+        if not found["outputs"]:
+            sys.exit(f"{path.name} has no stored plot: run make notebooks SAVE=--inplace")
         for name, image in found["outputs"].items():
             (folder / name).write_bytes(image)
         text = text.replace("](../docs/", "](../")
