@@ -8,6 +8,7 @@ from .base.errors import (
     IntruderWarning,
     MemoryLimitError,
     QBoxWarning,
+    warn,
 )
 
 __all__ = [
@@ -18,4 +19,5 @@ __all__ = [
     "IntruderWarning",
     "MemoryLimitError",
     "QBoxWarning",
+    "warn",
 ]

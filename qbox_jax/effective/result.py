@@ -28,7 +28,7 @@ from ..operators.bases import RowBasis, require_basis
 from ..operators.convert import as_operator
 from ..operators.model_space import ModelSpace
 from ..operators.operator import Operator
-from ..solvers.sector_labels import with_sectors
+from ..solvers.symmetric.labels import with_sectors
 from .couplings import Couplings, fit, pauli
 from .dressed import Dressed, by_level, dress, warn_if_ambiguous
 from .projection import frame

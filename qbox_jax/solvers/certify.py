@@ -37,8 +37,8 @@ from .proposal import (
     seen_on_diagonal,
 )
 from .request import Request
-from .sector_labels import Sectors
 from .select import Selection, select
+from .symmetric.labels import Sectors
 
 
 class Verdict:

@@ -19,7 +19,6 @@ from ..chain.ritz import degeneracy, norms
 from ..chain.subspace import Subspace
 from ..operators.nearby import nearby_part
 from ..operators.problem import Problem
-from .extrapolation import extrapolated, polished
 from .proposal import (
     Origin,
     Proposal,
@@ -31,6 +30,7 @@ from .proposal import (
     working_tol,
 )
 from .request import Request
+from .sweeps.extrapolation import extrapolated, polished
 
 _WORKING_BLOCKS = 7
 _MOST_STEPS = 10_000

@@ -29,10 +29,10 @@ from ..chain.ritz import degeneracy, multiplets, norms
 from ..operators.factorisation import stored
 from ..operators.problem import Problem
 from ..operators.programs import one_program
-from .continuation import main_rows
 from .proposal import Origin, Proposal, seen_on_diagonal
 from .request import Request
 from .select import Selection, lacks_levels
+from .sweeps.continuation import main_rows
 
 
 class Known(NamedTuple):

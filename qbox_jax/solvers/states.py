@@ -19,11 +19,11 @@ from ..operators.problem import Problem
 from ..operators.resources import Resources
 from ..operators.roots import Overlap
 from .certify import Certificate, Verdict
-from .continuation import guided
 from .derivatives import Complement, chain_eigensystem, chain_operator, invariant_subspace
 from .plan import SOLVERS, chain_eigenstates, eigenstates
 from .request import Request
-from .sectors import eigenstates_by_sector, wants_symmetries
+from .sweeps.continuation import guided
+from .symmetric.sectors import eigenstates_by_sector, wants_symmetries
 
 _STORED_ROWS = 256
 """Up to which a traced H is made a matrix first."""

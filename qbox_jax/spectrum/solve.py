@@ -17,8 +17,8 @@ from ..operators.bases import RowBasis
 from ..operators.resources import Resources
 from ..solvers.derivatives import diagonalise
 from ..solvers.request import Request
-from ..solvers.sector_labels import with_sectors
 from ..solvers.states import States, find_states, shortfalls
+from ..solvers.symmetric.labels import with_sectors
 from .quantum_numbers import quantum_numbers
 
 

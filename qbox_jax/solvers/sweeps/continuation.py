@@ -8,10 +8,10 @@ import dataclasses
 
 import numpy as np
 
-from ..base.arrays import Array, is_traced, namespace
-from ..base.errors import InputError
-from ..operators.model_space import ModelSpace
-from ..operators.problem import Problem
+from ...base.arrays import Array, is_traced, namespace
+from ...base.errors import InputError
+from ...operators.model_space import ModelSpace
+from ...operators.problem import Problem
 
 
 def guided(problem: Problem, earlier: Array) -> Problem:

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from ..base.arrays import Array, adjoint, epsilon, magnitude
-from ..base.blocks import dots, gram, lengths, minus_scaled, times, without
-from ..base.sizes import GRAM_ROWS
-from ..chain.coupling import generic_combination
-from ..chain.ritz import degeneracy
-from ..operators.problem import Problem
-from .continuation import main_rows
-from .proposal import (
+from ...base.arrays import Array, adjoint, epsilon, magnitude
+from ...base.blocks import dots, gram, lengths, minus_scaled, times, without
+from ...base.sizes import GRAM_ROWS
+from ...chain.coupling import generic_combination
+from ...chain.ritz import degeneracy
+from ...operators.problem import Problem
+from ..proposal import (
     Origin,
     Proposal,
     aim,
@@ -18,7 +17,8 @@ from .proposal import (
     rayleigh_ritz,
     seen_on_diagonal,
 )
-from .request import Request
+from ..request import Request
+from .continuation import main_rows
 
 _FITTED_ROWS = 64
 """For each state. They settle a few coefficients as well as all rows do."""

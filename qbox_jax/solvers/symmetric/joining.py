@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array
-from ..chain.ritz import multiplets
-from ..manybody.space import Space
-from ..manybody.splitting import Splitting
-from ..manybody.subgroup import Copy
-from ..operators.problem import Problem
-from .certify import Certificate, Eigenstates, Verdict
-from .proposal import distance
-from .request import Request
-from .sector_labels import Sectors
-from .select import spanning_combinations
+from ...base.arrays import Array
+from ...chain.ritz import multiplets
+from ...manybody.space import Space
+from ...manybody.splitting import Splitting
+from ...manybody.subgroup import Copy
+from ...operators.problem import Problem
+from ..certify import Certificate, Eigenstates, Verdict
+from ..proposal import distance
+from ..request import Request
+from ..select import spanning_combinations
+from .labels import Sectors
 
 
 class Found(NamedTuple):

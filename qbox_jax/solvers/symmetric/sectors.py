@@ -10,20 +10,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..base.arrays import epsilon
-from ..base.errors import InputError
-from ..base.graded import degeneracy
-from ..chain.block_chain import BlockChain
-from ..manybody.operator import SpaceOperator
-from ..manybody.splitting import Splitting
-from ..manybody.subgroup import Copy
-from ..operators.problem import Problem
-from .certify import Certificate, certify
+from ...base.arrays import epsilon
+from ...base.errors import InputError
+from ...base.graded import degeneracy
+from ...chain.block_chain import BlockChain
+from ...manybody.operator import SpaceOperator
+from ...manybody.splitting import Splitting
+from ...manybody.subgroup import Copy
+from ...operators.problem import Problem
+from ..certify import Certificate, certify
+from ..plan import eigenstates
+from ..proposal import Origin, propose_states
+from ..request import Request
 from .joining import Found, joined, priorities
-from .plan import eigenstates
-from .proposal import Origin, propose_states
-from .request import Request
-from .sector_labels import Sectors
+from .labels import Sectors
 
 
 def wants_symmetries(symmetries: Any, H: Any, overlap: Any) -> bool:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array
-from ..base.report import Table
-from ..manybody.symmetric.symmetry import Symmetry
+from ...base.arrays import Array
+from ...base.report import Table
+from ...manybody.symmetric.symmetry import Symmetry
 
 
 class Sectors(NamedTuple):

@@ -1,0 +1,1 @@
+"""What ``symmetries=True`` adds to the solvers: the plan in each sector, and one certificate."""
