@@ -28,7 +28,6 @@ from .animals import distinct
 from .checkpoint import Arrays
 from .cluster_heff import Block, Problem
 from .jobs import stop_if_cancelled
-from .parameters import hermitian
 
 _TOLERANCE = 1e-13
 """Of the residuals, relative to the width of H. The factors of the clusters magnify it."""
@@ -76,7 +75,7 @@ def solve(problem: Problem, slopes: dict[int, Expression]) -> Arrays:
     total, checks = np.zeros((1 + len(slopes), len(states), len(states)), complex), []
     for charges, own in bare_sectors(problem).items():
         block = Block(problem, charges, [(products[own], np.eye(len(own)))])
-        matrices = [block.matrix(problem.H), *(hermitian(block.matrix(x)) for x in slopes.values())]
+        matrices = [block.matrix(problem.H), *map(block.slope, slopes.values())]
         bare = np.array([block.model_space(j) for j in (None, *slopes)])
         dtype = np.result_type(bare, *{x.dtype for x in matrices})
         for rows, columns in _components(matrices, bare[0]):
