@@ -1,11 +1,13 @@
-"""The linked-cluster expansion of the square Hubbard model at U = 12 t.
+"""The linked-cluster expansions of the square Hubbard model at U = 12 t, and of a spin ladder.
 
-    python benchmarks/clusters.py [couplings] [dense] [gradient] [ten] [--size 8]
+    python benchmarks/clusters.py [couplings] [dense] [gradient] [ten] [triplons] [--size 8]
 
 `couplings` runs in a fresh process, from the lattice to its couplings; imports are not counted.
 `dense` estimates what `eigh` takes on the same clusters, in the sectors with S_z >= 0: it times
 each sector of one cluster of each size. `gradient` is in U and t. `ten` solves the clusters of ten
-sites with fewest and with most bonds, and scales to all. Without names it runs the first three.
+sites with fewest and with most bonds, and scales to all. `triplons` finds the dispersion of a
+Heisenberg ladder whose legs are half its rungs, at size 7, beside `eigh` alone in the sectors with
+S_z = 0 and 1 of the same clusters. Without names it runs the first three.
 """
 
 import argparse
@@ -26,7 +28,7 @@ from qbox_jax.clusters.conserved import conserved_by
 from qbox_jax.clusters.enumeration import clusters_of
 from qbox_jax.clusters.kept import kept_states
 from qbox_jax.clusters.parameters import Parameters
-from qbox_jax.ops import Fermion, dot, hop, n
+from qbox_jax.ops import Fermion, Spin, dot, hop, n
 
 A, B, C, D = (0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0)
 RING = dot(A, B) * dot(C, D) + dot(A, D) * dot(B, C) - dot(A, C) * dot(B, D)
@@ -87,14 +89,37 @@ def ten() -> list[list[str]]:
     return [*rows, ["all, each as the slower of its size", f"{total / 60:.0f} min"]]
 
 
+def ladder(rung: Any, leg: Any) -> qj.Lattice:
+    legs = dot((0, 0), (1, 0)) + dot((0, 1), (1, 1))
+    return qj.Lattice([Spin()] * 2, rung * dot((0, 0), (0, 1)) + leg * legs, units=[[0, 1]])
+
+
+def triplons(size: int = 7) -> list[list[str]]:
+    def gap(J: Any) -> Any:
+        return qj.quasiparticles(ladder(J[0], J[1]), size, bands=3).dispersion(np.pi).mean()
+
+    J, rows = np.array([1.0, 0.5]), {}
+    for title, function in ("quasiparticles", gap), ("with its gradient", jax.value_and_grad(gap)):
+        for when in "first call", "again":
+            rows[f"{title}, {when}"] = timed(lambda f=function: jax.block_until_ready(f(J)))[:2]
+    blocks = (
+        qj.Space(x.sites, sz=sz).operator(x.expression).to_sparse().toarray()
+        for x in clusters_of(ladder(*J), size)
+        for sz in (0, 1)
+    )
+    times = [timed(lambda H=H: np.linalg.eigh(H))[:2] for H in blocks]
+    rows["dense eigh on each cluster"] = np.sum(times, axis=0)
+    return [[title, f"{a:.2f} s", f"{b:.2f} s"] for title, (a, b) in rows.items()]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("names", nargs="*", help="of couplings, dense, gradient, ten")
+    parser.add_argument("names", nargs="*", help="of couplings, dense, gradient, ten, triplons")
     parser.add_argument("--size", type=int, default=8)
     options = parser.parse_args()
     names, size = set(options.names or ["couplings", "dense", "gradient"]), options.size
     describe_machine()
-    if names - {"ten"}:
+    if names - {"ten", "triplons"}:
         seconds, cpu, found, peak = in_fresh_process(cold, size)
         print(", ".join(f"{k} = {x:.6f}" for k, x in found.items()), f"in {peak:.1f} GB\n")
         rows = {"effective_lattice, cold": (seconds, cpu)}
@@ -111,6 +136,8 @@ def main() -> None:
         )
     if "ten" in names:
         print_table(["size 10", f"CPU time, to share among {os.cpu_count()} cores"], ten())
+    if "triplons" in names:
+        print_table(["triplons, size 7", "time", "CPU time"], triplons())
 
 
 if __name__ == "__main__":

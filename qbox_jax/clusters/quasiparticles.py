@@ -115,7 +115,7 @@ def quasiparticles(
     for k, slope in parameters.slopes(constant).items():
         energies[1 + k] += number_in(slope)
     result = Quasiparticles(energies[0], hoppings[0], tuple(map(tuple, vectors.tolist())))
-    result = _judged(result, sums, solved)
+    result = _judged(result, sums, solved, _warn_unless_held(lattice, size))
     if not parameters.count:
         return result
     flat = np.hstack([energies, *(x.reshape(len(x), -1) for x in (hoppings.real, hoppings.imag))])
@@ -153,11 +153,22 @@ def _job(name: str, problem: Problem, slopes: dict[int, Expression], size: int) 
     return Job(name, (problem, slopes), work, memory)
 
 
-def _judged(result: Quasiparticles, sums: BandSums, solved: list[Arrays]) -> Quasiparticles:
+def _warn_unless_held(lattice: Lattice, size: int) -> tuple[str, ...]:
+    """A term that no cluster holds changes nothing, which would pass for convergence."""
+    if (most := max(map(len, terms_by_units(lattice)))) <= max(size, 2):
+        return ()
+    message = f"a term acts on {most} units, so size {size} leaves it out: choose a larger one"
+    warn(message, ConvergenceWarning)
+    return (message,)
+
+
+def _judged(
+    result: Quasiparticles, sums: BandSums, solved: list[Arrays], notes: tuple[str, ...]
+) -> Quasiparticles:
     grid = zone(len(result.vectors[0]))
     series = result.convergence_at(grid)
     bands = np.asarray(series.values["dispersion"])
-    notes = _warn_of_clusters(sums.clusters, solved, 1e-9 * abs(bands).max())
+    notes += _warn_of_clusters(sums.clusters, solved, 1e-9 * abs(bands).max())
 
     def shares(name: str, size: int) -> dict[str, Any]:
         """Of the energy, or of the point of the bands that changes most."""

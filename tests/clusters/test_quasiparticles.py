@@ -166,6 +166,12 @@ def test_gradients(lattice, size, bands, point, dense_rows, monkeypatch):
     np.testing.assert_allclose(jax.grad(value)(point), differences, rtol=1e-7, atol=1e-8)
 
 
+def test_a_term_that_no_cluster_holds():
+    lattice = qj.Lattice([Spin()], Sz(A) + Sx(A) * Sx(NEXT_A) * Sx((2, 0)) * Sx((3, 0)))
+    with pytest.warns(qj.ConvergenceWarning, match="acts on 4 units"):
+        assert not qj.quasiparticles(lattice, 3).converged
+
+
 def test_shapes_of_k_the_table_and_the_plots():
     result = pickle.loads(pickle.dumps(qj.quasiparticles(ladder(0.1), 3, bands=3)))
     for shape, outer in ((), ()), ((1,), ()), ((5,), (5,)), ((5, 1), (5,)), ((2, 4, 1), (2, 4)):
