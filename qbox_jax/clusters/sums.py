@@ -6,6 +6,7 @@ sum, with the integer factors of the clusters, over the places where each cluste
 
 import functools
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -17,6 +18,9 @@ from .enumeration import Cluster
 from .kept import Kept
 from .lattice import Lattice
 from .products import Support, along_axes, expanded, expanded_transpose, is_odd, rotation
+
+_MOST_PRODUCTS = 6 * 10**5
+"""Of a support that nobody named. More would take gigabytes to sum."""
 
 
 class _Places(NamedTuple):
@@ -43,7 +47,7 @@ class Sums(Embeddings):
 
     def width(self, support: Support) -> int:
         """The number of its products."""
-        return int(np.prod([self.kept[unit[-1]].keep ** 2 - 1 for unit in support]))
+        return math.prod(self.kept[unit[-1]].keep ** 2 - 1 for unit in support)
 
     def totals(
         self, entries: Sequence[np.ndarray], supports: Iterable[Support]
@@ -83,6 +87,8 @@ class Sums(Embeddings):
         for place in np.argsort(-flat, kind="stable")[: (flat > 1e-12 * flat.max()).sum()]:
             c = np.searchsorted(starts, place, "right") - 1
             inside = np.flatnonzero(np.unravel_index(place - starts[c], [2] * len(self.units[c])))
+            if math.prod(self.units[c][k].keep ** 2 - 1 for k in inside) > _MOST_PRODUCTS:
+                continue
             for row in distinct(self._at_origin(self._codes[c][:, inside]))[0].tolist():
                 if (key := tuple(row)) not in seen:
                     seen.add(key)
