@@ -27,7 +27,7 @@ class Sector(NamedTuple):
 
     charges: tuple[int, int]
     size: int
-    count: int
+    wanted: int
 
 
 class Problem(NamedTuple):
@@ -123,7 +123,7 @@ def pull(
     gradients = np.zeros((len(cotangents), count))
     for k, block in enumerate(_blocks(problem)):
         H, P, found, polar = _linearised(problem, block, solved, k)
-        own = sum(x.conj().T @ whole[:, rows[:, None], rows] @ x for rows, x in block.copies)
+        own = np.sum([x.conj().T @ whole[:, r[:, None], r] @ x for r, x in block.copies], axis=0)
         own = (own + _adjoint(own)) @ polar.unitary
         of_amplitudes = polar.slope(own * found.energies)
         of_H = found.states @ (polar.unitary.conj().T @ own) / 2
@@ -210,17 +210,17 @@ def _blocks(problem: Problem) -> Iterator[Block]:
 
     @functools.cache
     def lowering(particles: int, spin: int) -> np.ndarray:
-        ends = (_digits(units, rows(particles, x)) for x in (spin - 2, spin))
-        return _product([np.eye(x.keep) for x in units], *ends, [x.lowering for x in units])
+        below, own = (_digits(units, rows(particles, x)) for x in (spin - 2, spin))
+        return _product([np.eye(x.keep) for x in units], below, own, [x.lowering for x in units])
 
     for sector in problem.sectors():
         particles, spin = sector.charges
         own = rows(particles, spin)
         copies = [(own, np.eye(len(own)))]
         if problem.conserved.spin:
-            if sector.count < len(own):
+            if sector.wanted < len(own):
                 highest = np.linalg.qr(lowering(particles, spin + 2), "complete")[0]
-                copies = [(own, highest[:, -sector.count :])]
+                copies = [(own, highest[:, -sector.wanted :])]
             for above in range(spin, -spin, -2):
                 lower = lowering(particles, above) @ copies[-1][1]
                 copies.append((rows(particles, above - 2), lower / np.linalg.norm(lower, axis=0)))

@@ -1,25 +1,25 @@
 """`effective_lattice`: the effective model of an infinite lattice, and its couplings."""
 
 import dataclasses
-import functools
 import os
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..base.arrays import Array, forbid_derivative, is_traced, namespace, whole_number
-from ..base.errors import ConvergenceWarning, InputError, IntruderWarning, warn
+from ..base.errors import InputError
 from ..base.report import Report, Table, cells
 from ..base.trees import register_result
 from ..effective.couplings import Coefficients
 from ..manybody.expression import Expression
-from .convergence import Convergence, warn_unless_settled
+from .convergence import Convergence
+from .doubts import warn_of_clusters, warn_of_series, warn_unless_held
 from .expansion import Expansion
 from .lattice import Lattice
 from .named import NamedTerms
-from .products import Support, described
+from .products import Support, described, spelled_units
 
 _CONSTANT = "(constant)"
 _CANDIDATES, _TERMS_SHOWN = 16, 8
@@ -94,11 +94,11 @@ class EffectiveLattice(Report):
         self._expansion, self.size = expansion, expansion.sums.size
         self.clusters = len(expansion.clusters)
         self.weight = float(min(x["weight"] for x in expansion.solved))
-        self._faults = _warn_of_clusters(expansion)
+        self._faults = warn_of_clusters(expansion)
         totals = expansion.totals([(), *expansion.leading(_CANDIDATES)])
         self.terms = self._largest({support: x[-1] for support, x in totals.items()})
         # A term is followed along its own last direction, so that a change of sign shows.
-        judged = {_CONSTANT: ()} | {_spelled(x.units): x.units for x in _judged(self.terms)}
+        judged = {_CONSTANT: ()} | {spelled_units(x.units): x.units for x in _judged(self.terms)}
         functionals, values = {}, OrderedDict()
         for k, (name, support) in enumerate(judged.items()):
             last = totals[support][-1]
@@ -106,7 +106,7 @@ class EffectiveLattice(Report):
             functionals[support] = np.outer(np.arange(len(judged)) == k, direction)
             values[name] = (totals[support] @ direction).real + expansion.offset * (not support)
         self._series = Convergence(tuple(range(1, self.size + 1)), values)
-        self.notes = self._faults + self._warn_unless_settled(self._series, functionals)
+        self.notes = self._faults + warn_of_series(expansion, self._series, functionals)
         self.converged = not self.notes and all(self._series.settled.values())
 
     @property
@@ -148,8 +148,8 @@ class EffectiveLattice(Report):
         left = {support: x[-1] for support, x in totals.items()} | named.remainders(totals)
         names, sizes = [*terms, _CONSTANT], self._series.sizes
         known = Convergence(sizes, OrderedDict(zip(names, expansion.values(named).T, strict=True)))
-        notes = self._faults + self._warn_unless_held(named)
-        notes += self._warn_unless_settled(known, named.functionals)
+        notes = self._faults + warn_unless_held(expansion, named)
+        notes += warn_of_series(expansion, known, named.functionals)
         table = expansion.with_derivatives(named)
         xp = namespace(table)
         *values, constant = xp.unstack(table[-1])
@@ -180,30 +180,6 @@ class EffectiveLattice(Report):
             Term(x, sizes[x], described([keeps[unit[-1]] for unit in x], parts[x]))
             for x in order[:_CANDIDATES]
         )
-
-    def _warn_unless_held(self, named: NamedTerms) -> tuple[str, ...]:
-        notes = []
-        for name, supports in named.supports.items():
-            if missing := [x for x in supports if not self._expansion.sums.holds(x)]:
-                notes.append(
-                    f"no cluster of up to {self.size} units holds the term {name!r}, which acts on "
-                    f"{_spelled(max(missing, key=len))}, so it counts as zero there: choose a "
-                    "larger size"
-                )
-                warn(notes[-1], ConvergenceWarning)
-        return tuple(notes)
-
-    def _warn_unless_settled(
-        self, series: Convergence, functionals: Mapping[Support, np.ndarray]
-    ) -> tuple[str, ...]:
-        expansion, names = self._expansion, list(series.values)
-        added = functools.cache(lambda: expansion.sums.shares(expansion.entries, functionals))
-
-        def shares(name: Any, size: int) -> dict[str, Any]:
-            pairs = zip(expansion.clusters, added(), strict=True)
-            return {x.name: own[names.index(name)] for x, own in pairs if x.size == size}
-
-        return warn_unless_settled(series, shares) + _warn_of_drift(series, shares)
 
     def _tables(self) -> list[Table]:
         title = (
@@ -272,50 +248,6 @@ def _for_each(lattice: Lattice, given: Any, name: str) -> list[Any]:
     return list(given)
 
 
-def _warn_of_clusters(expansion: Expansion) -> tuple[str, ...]:
-    """Of the smallest cluster with each kind of fault."""
-    pairs, notes = list(zip(expansion.clusters, expansion.solved, strict=True)), []
-    if weak := [(cluster, x["weight"]) for cluster, x in pairs if not x["weight"] >= 0.5]:
-        notes.append(
-            f"intruder state in {weak[0][0].name}{_others(weak)}: one of its states has only "
-            f"{weak[0][1]:.2g} of its weight in the kept ones, so the expansion cannot be trusted. "
-            "Keep more states, or choose larger units"
-        )
-        warn(notes[-1], IntruderWarning)
-    if failed := [cluster for cluster, x in pairs if not x["converged"]]:
-        notes.append(
-            f"the states of {failed[0].name}{_others(failed)} have not converged, since other "
-            "levels lie among them or too near. Keep more states, or choose a smaller size"
-        )
-        warn(notes[-1], ConvergenceWarning)
-    return tuple(notes)
-
-
-def _warn_of_drift(
-    series: Convergence, shares: Callable[[Any, int], Mapping[str, Any]]
-) -> tuple[str, ...]:
-    """A value that grows steadily can pass for settled, beside the large step where it began."""
-    notes, settled = [], series.settled
-    for name, values in series.values.items():
-        steps = np.trim_zeros(abs(np.diff(values)), "f")
-        if len(steps) < 4 or not settled[name]:
-            continue
-        floor = max(0.9 * steps[-2], 0.5 * steps[-3], 0.01 * steps.max())
-        scale = max(np.abs(np.diff(x)).max() for x in series.values.values())
-        if steps[-1] > max(floor, 1e-7 * scale, 1e-11 * abs(values[-1])):
-            added = shares(name, series.sizes[-1])
-            notes.append(
-                f"{name} does not settle: its last steps are {steps[-3]:.2g}, {steps[-2]:.2g} and "
-                f"{steps[-1]:.2g}, and {max(added, key=lambda x: abs(added[x]))} adds most"
-            )
-            warn(notes[-1], ConvergenceWarning)
-    return tuple(notes)
-
-
-def _others(clusters: Sequence[Any]) -> str:
-    return f" (and {len(clusters) - 1} more)" * (len(clusters) > 1)
-
-
 def _judged(terms: Sequence[Term]) -> list[Term]:
     """The large ones, and of those that are equally large only one."""
     floor = _JUDGED * max((term.size for term in terms if len(term.units) > 1), default=0)
@@ -323,14 +255,10 @@ def _judged(terms: Sequence[Term]) -> list[Term]:
     return list(distinct.values())[::-1]
 
 
-def _spelled(units: Support) -> str:
-    return " ".join(f"({','.join(map(str, unit))})" for unit in units)
-
-
 def _listed(title: str, terms: Sequence[Term], notes: tuple[str, ...]) -> Table:
     shown = terms[:_TERMS_SHOWN]
     columns = {
-        "units": [_spelled(term.units) for term in shown],
+        "units": [spelled_units(term.units) for term in shown],
         "size": cells([term.size for term in shown], ".2e"),
         "largest products": [term.text for term in shown],
     }

@@ -154,12 +154,12 @@ class Expansion:
         """Its work; and the bytes while it runs, of its entries, and of its states."""
         sectors, terms = problem.sectors(), len(problem.H.terms)
         running = max(
-            self._itemsize * x.size * (_BLOCKS_AT_ONCE * x.count + terms)
-            + self._itemsize * 4 * x.size**2 * is_dense(x.size, x.count)
+            self._itemsize * x.size * (_BLOCKS_AT_ONCE * x.wanted + terms)
+            + self._itemsize * 4 * x.size**2 * is_dense(x.size, x.wanted)
             for x in sectors
         )
         products = math.prod(unit.keep for unit in problem.units)
-        states = sum(x.size * x.count for x in sectors)
+        states = sum(x.size * x.wanted for x in sectors)
         entries = sum(count**2 for count in problem.multiplicities().values())
         running += self._itemsize * 4 * products**2
         return states * max(terms, 1), running, self._itemsize * entries, self._itemsize * states
@@ -177,12 +177,12 @@ class Expansion:
 
 def _require(needed: int, size: int, largest: Problem) -> None:
     if needed > (memory := USABLE_MEMORY * host_memory()):
-        sector = max(largest.sectors(), key=lambda x: x.size * x.count)
+        sector = max(largest.sectors(), key=lambda x: x.size * x.wanted)
         raise MemoryLimitError(
             f"size {size} needs at least {needed / 1e9:,.1f} GB, and {memory / 1e9:.1f} GB of this "
             f"machine can be used. A cluster of {len(largest.units)} units has a sector of "
-            f"{sector.size:,} states, of which {sector.count:,} are wanted: choose a smaller size, "
-            "or keep fewer states"
+            f"{sector.size:,} states, of which {sector.wanted:,} are wanted: choose a smaller "
+            "size, or keep fewer states"
         )
 
 

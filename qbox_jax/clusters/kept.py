@@ -126,7 +126,8 @@ def _lowest(
     require_memory(sum(sizes), needed, f"for the levels of {name}", "choose smaller units")
     spectra = [np.linalg.eigh(H[rows][:, rows].toarray()) for rows in labels.values()]
     highest = _highest_kept(np.sort(np.concatenate([x[0] for x in spectra])), keep, name)
-    vectors, energies, charges = np.zeros((H.shape[0], keep), H.dtype), [], []
+    vectors, energies = np.zeros((H.shape[0], keep), H.dtype), []
+    charges: list[tuple[int, ...]] = []
     turns = {k: np.zeros(vectors.shape, np.result_type(H, x)) for k, x in slopes.items()}
     for (label, rows), (levels, states) in zip(labels.items(), spectra, strict=True):
         count = int((levels <= highest).sum())

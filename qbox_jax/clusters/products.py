@@ -146,6 +146,10 @@ def _outer(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return product.reshape(len(product), -1)
 
 
+def spelled_units(units: Support) -> str:
+    return " ".join(f"({','.join(map(str, unit))})" for unit in units)
+
+
 def described(keeps: Sequence[int], coefficients: np.ndarray) -> str:
     """The largest products on one support. Two kept states count as a spin 1/2."""
     sizes = abs(coefficients) / abs(coefficients).max()

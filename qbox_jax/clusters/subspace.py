@@ -57,7 +57,7 @@ def subspace(H: Any, P: np.ndarray, purify: Purify) -> Subspace:
     if is_dense(size, count):
         return _dense(H, P)
     random, block = np.random.default_rng(0), P
-    bottom, top = _extremes(H, random.standard_normal(size), P[:, :0])
+    bottom, top = _extremes(H, random.standard_normal((size,)), P[:, :0])
     bounds = bottom, top + 0.03 * (top - bottom)
     while True:
         width = 2 * block.shape[1] + 8
@@ -171,9 +171,9 @@ def _filtered(
     if len(needed) < len(energies):
         rest = np.array([(cut + energies[len(needed)]) / 2, top])
     others, states = np.setdiff1d(needed, chosen), vectors[:, chosen]
-    own = _ritz(H, states)[:2] if len(others) else (energies[chosen], states)
-    found = Subspace(*own, energies[others], vectors[:, others], rest, is_done and not is_lost)
-    return found, block
+    own, states = _ritz(H, states)[:2] if len(others) else (energies[chosen], states)
+    converged = is_done and not is_lost
+    return Subspace(own, states, energies[others], vectors[:, others], rest, converged), block
 
 
 def _series(H: Any, found: Subspace, purify: Purify, block: np.ndarray) -> np.ndarray:
@@ -183,7 +183,7 @@ def _series(H: Any, found: Subspace, purify: Purify, block: np.ndarray) -> np.nd
     known = np.hstack([found.states, found.other_states])
     solution, left = np.zeros(block.shape, np.result_type(block, H.dtype)), block
     scale, budget, previous = np.linalg.norm(block), 2 * _MOST_STEPS, np.inf
-    while (error := np.linalg.norm(left) / (scale or 1)) > _SLOPE_TOLERANCE:
+    while (error := float(np.linalg.norm(left) / (scale or 1))) > _SLOPE_TOLERANCE:
         if budget <= 0 or error > 0.99 * previous:
             return solution if error < 1e3 * _SLOPE_TOLERANCE else solution * np.nan
         gain, lead = 4 * error / _SLOPE_TOLERANCE / math.tanh(rates[-1]), fast - rates[-1]

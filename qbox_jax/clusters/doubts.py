@@ -1,0 +1,83 @@
+"""The warnings of an effective lattice. Each function also returns them, for its notes."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import ConvergenceWarning, IntruderWarning, warn
+from .convergence import Convergence, warn_unless_settled
+from .expansion import Expansion
+from .named import NamedTerms
+from .products import Support, spelled_units
+
+
+def warn_of_clusters(expansion: Expansion) -> tuple[str, ...]:
+    """Of the smallest cluster with each kind of fault."""
+    pairs, notes = list(zip(expansion.clusters, expansion.solved, strict=True)), []
+    if weak := [(cluster, x["weight"]) for cluster, x in pairs if not x["weight"] >= 0.5]:
+        notes.append(
+            f"intruder state in {weak[0][0].name}{_others(weak)}: one of its states has only "
+            f"{weak[0][1]:.2g} of its weight in the kept ones, so the expansion cannot be trusted. "
+            "Keep more states, or choose larger units"
+        )
+        warn(notes[-1], IntruderWarning)
+    if failed := [cluster for cluster, x in pairs if not x["converged"]]:
+        notes.append(
+            f"the states of {failed[0].name}{_others(failed)} have not converged, since other "
+            "levels lie among them or too near. Keep more states, or choose a smaller size"
+        )
+        warn(notes[-1], ConvergenceWarning)
+    return tuple(notes)
+
+
+def warn_unless_held(expansion: Expansion, named: NamedTerms) -> tuple[str, ...]:
+    notes = []
+    for name, supports in named.supports.items():
+        if missing := [x for x in supports if not expansion.sums.holds(x)]:
+            notes.append(
+                f"no cluster of up to {expansion.sums.size} units holds the term {name!r}, which "
+                f"acts on {spelled_units(max(missing, key=len))}, so it counts as zero there: "
+                "choose a larger size"
+            )
+            warn(notes[-1], ConvergenceWarning)
+    return tuple(notes)
+
+
+def warn_of_series(
+    expansion: Expansion, series: Convergence, functionals: Mapping[Support, np.ndarray]
+) -> tuple[str, ...]:
+    names = list(series.values)
+    added = functools.cache(lambda: expansion.sums.shares(expansion.entries, functionals))
+
+    def shares(name: Any, size: int) -> dict[str, Any]:
+        pairs = zip(expansion.clusters, added(), strict=True)
+        return {x.name: own[names.index(name)] for x, own in pairs if x.size == size}
+
+    return warn_unless_settled(series, shares) + _warn_of_drift(series, shares)
+
+
+def _warn_of_drift(
+    series: Convergence, shares: Callable[[Any, int], Mapping[str, Any]]
+) -> tuple[str, ...]:
+    """A value that grows steadily can pass for settled, beside the large step where it began."""
+    notes, settled = [], series.settled
+    for name, values in series.values.items():
+        steps = np.trim_zeros(abs(np.diff(values)), "f")
+        if len(steps) < 4 or not settled[name]:
+            continue
+        floor = max(0.9 * steps[-2], 0.5 * steps[-3], 0.01 * steps.max())
+        scale = max(np.abs(np.diff(x)).max() for x in series.values.values())
+        if steps[-1] > max(floor, 1e-7 * scale, 1e-11 * abs(values[-1])):
+            added = shares(name, series.sizes[-1])
+            notes.append(
+                f"{name} does not settle: its last steps are {steps[-3]:.2g}, {steps[-2]:.2g} and "
+                f"{steps[-1]:.2g}, and {max(added, key=lambda x: abs(added[x]))} adds most"
+            )
+            warn(notes[-1], ConvergenceWarning)
+    return tuple(notes)
+
+
+def _others(clusters: Sequence[Any]) -> str:
+    return f" (and {len(clusters) - 1} more)" * (len(clusters) > 1)
