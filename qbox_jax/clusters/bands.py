@@ -77,14 +77,14 @@ def _ground_first(ground: Kept, whole: Kept) -> Kept:
         outward = whole.slopes.get(k, 0 * whole.vectors) @ rest
         slopes[k] = np.hstack([turn, outward - vacuum @ adjoint(turn) @ excited])
     vectors = np.hstack([vacuum, excited])
-    change = adjoint(whole.vectors) @ vectors
+    change = whole.vectors.conj().T @ vectors
     return whole._replace(
         vectors=vectors,
         energy=ground.energy,
         charges=whole.charges[order],
         odd=whole.odd[order],
-        lowering=adjoint(change) @ whole.lowering @ change,
-        flip=adjoint(change) @ whole.flip @ change,
+        lowering=change.conj().T @ whole.lowering @ change,
+        flip=change.conj().T @ whole.flip @ change,
         slopes=slopes,
     )
 
