@@ -66,6 +66,7 @@ def test_several_operations_in_one_pass(width, dtype):
     np.testing.assert_allclose(minus_scaled(one, other, factors), exact, atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_without_the_kernel_long_vectors_run_in_jax():
     matrix, levels = separable((30, 30, 20))

@@ -39,10 +39,12 @@ def assert_all_passed(log, checks):
     assert not failed, log
 
 
+@pytest.mark.slow
 def test_four_devices():
     assert_all_passed(*run_workers([]), devices_worker.FOUR_DEVICES)
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as finder:
         finder.bind(("127.0.0.1", 0))

@@ -43,6 +43,7 @@ def no_stable_method(monkeypatch):
     monkeypatch.setattr(pole_sum, "_diagonalise", refuse)
 
 
+@pytest.mark.slow
 @every_function
 @pytest.mark.parametrize("method", RECURSIONS)
 def test_neither_the_pole_sum_nor_the_sweep_is_called(function, method, no_stable_method):

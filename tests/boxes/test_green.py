@@ -53,6 +53,7 @@ def test_spectral_function_is_a_sum_of_lorentzians():
         qj.spectral_function(chain, ENERGIES, 0.1)
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_grad_with_respect_to_h_and_e():
     base, change = random_hermitian(7), random_hermitian(7, 1)
 

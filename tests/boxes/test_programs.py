@@ -66,6 +66,7 @@ def test_with_the_kernel_nothing_is_compiled(name):
             assert last.shape[: len(shape)] == shape
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "continued_fraction"])
 def test_without_it_grids_and_depths_share_programs(method, no_kernel):
     chain = qj.tridiagonalize(H, [0, 1])

@@ -227,6 +227,7 @@ def test_many_poles_and_energies_in_any_order(dtype, arrange):
     check(H, chain, arrange(away_from_poles(H, 3, 4001)), "poles")
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(120, method="thread")
 @pytest.mark.parametrize("method", ["auto", "continued_fraction"])
 def test_many_energies_do_not_deadlock(method):
@@ -261,6 +262,7 @@ def test_users_jit_vmap_jvp_and_grad(method):
     np.testing.assert_allclose(slope, expected[1].trace(axis1=1, axis2=2), rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", *METHODS])
 def test_grad_with_the_chain_as_an_argument(method):
     H, chain = losing_rank(3)
@@ -277,6 +279,7 @@ def test_grad_at_a_singular_pivot(method):
     np.testing.assert_allclose(slope, resolvent(H, 2, 0.0, 1)[1].trace(), rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_third_derivative(method):
     H, chain = problem(2)

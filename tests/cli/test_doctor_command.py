@@ -10,6 +10,7 @@ from qbox_jax.cli.doctor import _run
 ONES = np.ones(2)
 
 
+@pytest.mark.slow
 def test_this_machine_passes(run_json):
     report = run_json("doctor --device cpu")
     assert report["passed"] is True

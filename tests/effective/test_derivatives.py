@@ -86,6 +86,7 @@ def test_gradients_along_a_change_that_breaks_every_symmetry(name, case, compile
     assert gradient(name, compiled)(0.0, matrix, change) == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", QUANTITIES)
 def test_jvp_and_vmap(name):
     ours, exact = QUANTITIES[name]
@@ -107,6 +108,7 @@ def test_second_derivatives(name):
     assert found == pytest.approx(expected, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_Q1_in_both_orders():
     matrix, change = MATRICES["rank loss"], random_hermitian(12, 9)
     expected = slope(lambda t: slope(lambda e: exact_qbox(matrix + t * change, 2, 0.7 + e)))
@@ -127,6 +129,7 @@ def test_what_has_no_derivative_says_so():
         jax.hessian(lambda t: qj.qbox(chain_of(t * matrix), 0.5).sum())(1.0)
 
 
+@pytest.mark.slow
 def test_an_isolated_level_among_degenerate_ones():
     matrix, expected = np.diag([4.0, 1, 1]), np.diag([1.0, 0, 0])
     for function in (
@@ -138,6 +141,7 @@ def test_an_isolated_level_among_degenerate_ones():
             np.testing.assert_allclose(wrap(jax.grad(function))(matrix), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_states_weights_and_effective_operators():
     matrix, change, other = MATRICES["real"], random_hermitian(12, 9), random_hermitian(12, 4)
 
@@ -161,6 +165,7 @@ def tilted(params, block):
     return hopping * shifted + potential[:, None] * block
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize("states", ["overlap", [0, 2]])
 @pytest.mark.filterwarnings("ignore::qbox_jax.IntruderWarning")
@@ -195,6 +200,7 @@ def test_reverse_mode_keeps_nothing_that_grows_with_the_depth():
     assert kept(20) == kept(200) < 30 * 2000
 
 
+@pytest.mark.slow
 def test_under_jit_failure_shows_in_the_flag():
     matrix = qj.models.suzuki(30)
     shallow = jax.jit(lambda m: qj.effective_hamiltonian(m, [0, 1], depth=3))(matrix)

@@ -109,6 +109,7 @@ def test_packed_integrals():
         assert_allclose(qj.molecule.hamiltonian(one_body, form, 3) @ np.eye(9), expected)
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_integrals_also_under_jit():
     at, along = (*integrals(3), 0.0), (*integrals(3, seed=1), 2.0)
 

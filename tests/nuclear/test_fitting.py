@@ -34,6 +34,7 @@ def spectrum(interaction, nucleus):
     return np.linalg.eigvalsh(H @ np.eye(H.size))
 
 
+@pytest.mark.slow
 def test_recovers_a_perturbed_interaction():
     other = surface_delta("0p3/2,0p1/2", isoscalar=1.5, isovector=2.1, B=0.9, energies=[1.3, 4.7])
     start = TRUE.replace(one_body=other.one_body, two_body=other.two_body)

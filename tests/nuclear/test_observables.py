@@ -190,6 +190,7 @@ def one_spin(force, charges, gs):
     return transitions(found, "E2", charges=charges).B[0, 1] + found.energies[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("wrap", "observable"), [(jax.jit, every_kind), (lambda f: f, one_spin)])
 def test_derivatives_agree_with_differences(wrap, observable):
     start = P_SHELL, np.array([1.5, 0.5]), np.array([5.0, -3.0])

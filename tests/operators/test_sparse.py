@@ -102,6 +102,7 @@ def test_a_long_row_does_not_widen_the_others():
     assert len(params.overflow.values) == 996
 
 
+@pytest.mark.slow
 def test_only_a_cpu_outside_jit_keeps_compressed_rows(card):
     matrix = ring_laplacian(HOST_ROWS + 1)
     card(16e9)
@@ -115,6 +116,7 @@ def with_values(matrix, values):
     return jax.tree.map(lambda x: values if x is matrix.data else x, matrix)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["banded", "long rows"])
 @pytest.mark.parametrize("kind", ["bcsr", "bcoo", "shuffled and repeated"])
 def test_traced_values_with_known_indices(kind, name):
@@ -133,6 +135,7 @@ def test_traced_indices():
     assert_allclose(product, dense @ block, atol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("solver", "name"), [("auto", "long rows"), ("davidson", "full")])
 def test_derivative_of_H_eff_with_respect_to_the_values(solver, name):
     diagonal, coupling = np.diag(np.arange(N, dtype=float)), MATRICES[name].real

@@ -21,6 +21,7 @@ SPACES = {  # the first of each is sound
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SPACES)
 def test_only_the_faulty_members_of_a_batch_are_spoilt(kind):
     def everything(P):

@@ -18,6 +18,7 @@ def lowest_two(H):
     return qj.solve(H, [39], lowest=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["eager", "jit", "vmap"])
 def test_a_remote_level_is_found(way):
     H = LADDER.toarray()

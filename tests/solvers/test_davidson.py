@@ -54,6 +54,7 @@ def test_a_wrong_diagonal_only_costs_time():
     assert_allclose(result.matrix, expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_states_in_the_middle_of_the_spectrum():
     frequencies = [5.0, 6.4, 5.11, 6.33, 4.93, 6.47, 5.2]
     couplings = {(i, i + 1): 0.06 for i in range(6)}
@@ -118,6 +119,7 @@ def test_a_misleading_start_does_not_change_the_answer():
     assert_allclose(lowest, np.linalg.eigvalsh(expected)[:1], atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_vmap_needs_no_depth():
     matrix, expected = oscillators(SMALL)

@@ -48,6 +48,7 @@ def test_slope_of_a_coupling(solver):
     assert_allclose(jax.grad(coupling)(0.0), exact_slope(), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_slope_under_jit_needs_no_depth():
     H = in_field(MATRIX, FIELD)
 

@@ -57,6 +57,7 @@ def test_h_eff_near_an_energy():
     assert_allclose(result.matrix, NEAR, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_h_eff_near_a_traced_energy():
     H = as_operator(LADDER, host=False)
     result = jax.jit(lambda E: qj.effective_hamiltonian(H, [550, 551], states=E))(275.2)

@@ -60,6 +60,7 @@ def test_a_start_in_the_wrong_well(form, solver):
     check(found, [-np.hypot(2, 1 + 1e-6)])
 
 
+@pytest.mark.slow
 def test_under_jit_a_start_in_the_wrong_well_is_handed_over():
     H, start = two_wells([1, 1.001]), ground_state(two_wells([1, 0.9]))
     check(jax.jit(lambda start: qj.solve(H, lowest=1, start=start))(start), [-np.hypot(2, 1.001)])

@@ -146,6 +146,7 @@ def test_what_has_converged_is_a_level(seed):
             assert np.all(converged) or depth < 20 or wall > 1e3
 
 
+@pytest.mark.slow
 def test_gradient_in_h_is_the_expectation_value():
     push = random_hermitian(100, 5)
 
@@ -158,6 +159,7 @@ def test_gradient_in_h_is_the_expectation_value():
     assert_allclose(jax.jvp(levels, (0.0,), (1.0,))[1], slopes, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::qbox_jax.ConvergenceWarning")
 def test_slope_on_a_short_chain_is_that_of_the_value():
     matrix, push = random_hermitian(12, 1), random_hermitian(12, 2)

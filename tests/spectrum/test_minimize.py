@@ -144,6 +144,7 @@ def test_out_of_repeats(chain):
     assert qj.minimize_g(chain, (0, 1), 0, repeats=2, tol=1e-6).converged
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_failures_are_flags(chain):
     search = jax.jit(jax.vmap(lambda pair, k: qj.minimize_g(chain, pair, k, repeats=12)))
     root = search(np.array([[0.0, 1], [1, 2], [1, 0], [2.5, 3.5]]), np.array([0, 0, 0, 2]))
@@ -152,6 +153,7 @@ def test_under_jit_and_vmap_failures_are_flags(chain):
     assert_allclose(root.history[0, 6:], LEVELS[0], rtol=0, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_gradient_in_the_chain_is_the_weight_in_the_model_space(chain):
     def level(shift):
         diagonal = jax.numpy.asarray(chain.diagonal).at[0].add(shift * np.eye(2))

@@ -22,6 +22,7 @@ def assert_branches(F, dF, truth):
     assert_allclose(dF, truth.dF, rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.optimised
 def test_every_distance_from_poles_and_levels(chain, method):
