@@ -9,12 +9,13 @@ import numpy as np
 from ..base.errors import ConvergenceWarning, IntruderWarning, warn
 from .convergence import Convergence, warn_unless_settled
 from .expansion import Expansion
+from .lattice import terms_by_units
 from .named import NamedTerms
 from .products import Support, spelled_units
 
 
 def warn_of_clusters(expansion: Expansion) -> tuple[str, ...]:
-    """Of the smallest cluster with each kind of fault."""
+    """Of the smallest cluster with each kind of fault, and of terms of H that lie in none."""
     pairs, notes = list(zip(expansion.clusters, expansion.solved, strict=True)), []
     if weak := [(cluster, x["weight"]) for cluster, x in pairs if not x["weight"] >= 0.5]:
         notes.append(
@@ -27,6 +28,13 @@ def warn_of_clusters(expansion: Expansion) -> tuple[str, ...]:
         notes.append(
             f"the states of {failed[0].name}{_others(failed)} have not converged, since other "
             "levels lie among them or too near. Keep more states, or choose a smaller size"
+        )
+        warn(notes[-1], ConvergenceWarning)
+    widest = max(terms_by_units(expansion.lattice), key=len)
+    if len(widest) > max(expansion.sums.size, 2):  # the values could seem settled without it
+        notes.append(
+            f"H has a term on {spelled_units(widest)}, which no cluster of up to "
+            f"{expansion.sums.size} units holds: choose a larger size"
         )
         warn(notes[-1], ConvergenceWarning)
     return tuple(notes)

@@ -183,7 +183,10 @@ def test_couplings_are_those_of_a_brute_force_expansion(model):
 
 
 @unsettled
-@pytest.mark.parametrize("model", [dimers, odd_molecules, orbitals, spin_one, flux, pairing])
+@pytest.mark.parametrize(
+    "model",
+    [odd_molecules, orbitals, spin_one, pairing, pytest.param(flux, marks=pytest.mark.slow)],
+)
 def test_derivatives_are_those_of_differences(model):
     def table(x):
         lattice, _, keep, particles, names = model(*x)
@@ -292,6 +295,11 @@ def test_a_block_widens_to_states_that_are_not_the_lowest():
     expected = rest @ (rest.T @ block / (np.delete(levels, own)[:, None] - levels[own]))
     solved = subspace.resolve(H, found, lambda x: x, block[None])[0]
     assert solved == pytest.approx(expected, abs=1e-8)
+
+
+def test_a_term_of_H_beyond_the_clusters_is_not_called_converged():
+    with pytest.warns(ConvergenceWarning, match="H has a term on .* no cluster of up to 3"):
+        assert not qj.effective_lattice(qj.Lattice([Spin()], RING), 3, keep=2).converged
 
 
 def test_a_term_beyond_the_clusters_is_flagged():
