@@ -51,8 +51,8 @@ class Convergence(Report):
     def settled(self) -> dict[str, bool]:
         """By name, whether the last two steps are at most three quarters of the two before.
 
-        False also if the steps have just grown twice in a row, if the sizes are too few to tell,
-        and under `jit` or `vmap`.
+        False also if the steps have just stalled or grown, if the sizes are too few to tell, and
+        under `jit` or `vmap`.
         """
         if is_traced(frozen(self.values)) or len(self.sizes) < 3:
             return dict.fromkeys(self.values, False)
@@ -96,8 +96,15 @@ class Convergence(Report):
 def _shrinks(steps: np.ndarray) -> bool:
     """The last two steps, against the last two before them that are not both zero."""
     last, before = steps[-2:].max(initial=0), np.trim_zeros(steps[:-2], "b")[-2:].max(initial=0)
-    has_turned = len(steps) > 3 and 0 < steps[-3] < steps[-2] < steps[-1]
-    return bool(last <= _SHRINKING * before and not has_turned)
+    return bool(last <= _SHRINKING * before and not _drifts(np.trim_zeros(steps, "f")))
+
+
+def _drifts(steps: np.ndarray) -> bool:
+    """Steps that grow or stall can still look small beside the large one where a value began."""
+    if len(steps) < 4:
+        return False
+    first, second, third = steps[-3:]
+    return 0 < first < second < third or third > max(0.5 * first, 0.9 * second, 0.01 * steps.max())
 
 
 def warn_unless_settled(

@@ -1,7 +1,7 @@
 """The warnings of an effective lattice. Each function also returns them, for its notes."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -63,28 +63,7 @@ def warn_of_series(
         pairs = zip(expansion.clusters, added(), strict=True)
         return {x.name: own[names.index(name)] for x, own in pairs if x.size == size}
 
-    return warn_unless_settled(series, shares) + _warn_of_drift(series, shares)
-
-
-def _warn_of_drift(
-    series: Convergence, shares: Callable[[Any, int], Mapping[str, Any]]
-) -> tuple[str, ...]:
-    """A value that grows steadily can pass for settled, beside the large step where it began."""
-    notes, settled = [], series.settled
-    for name, values in series.values.items():
-        steps = np.trim_zeros(abs(np.diff(values)), "f")
-        if len(steps) < 4 or not settled[name]:
-            continue
-        floor = max(0.9 * steps[-2], 0.5 * steps[-3], 0.01 * steps.max())
-        scale = max(np.abs(np.diff(x)).max() for x in series.values.values())
-        if steps[-1] > max(floor, 1e-7 * scale, 1e-11 * abs(values[-1])):
-            added = shares(name, series.sizes[-1])
-            notes.append(
-                f"{name} does not settle: its last steps are {steps[-3]:.2g}, {steps[-2]:.2g} and "
-                f"{steps[-1]:.2g}, and {max(added, key=lambda x: abs(added[x]))} adds most"
-            )
-            warn(notes[-1], ConvergenceWarning)
-    return tuple(notes)
+    return warn_unless_settled(series, shares)
 
 
 def _others(clusters: Sequence[Any]) -> str:
