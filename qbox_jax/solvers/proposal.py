@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Array, epsilon, hermitian_part, kernel, magnitude, namespace
-from ..base.blocks import dots, lengths, times
+from ..base.blocks import dots, gram, lengths, times
 from ..base.control import searchsorted
 from ..base.minres import minres
 from ..chain import coupling
@@ -132,7 +132,10 @@ def propose_states(
         def apply(x: Array) -> Array:
             return layout.multiply(x) - x * shifts
 
-        return minres(layout.while_loop, apply, source, never, never, _RESOLVENT_STEPS)[0]
+        R = minres(layout.while_loop, apply, source, never, never, _RESOLVENT_STEPS)[0]
+        # If the steps reach the level itself, its pole turns the least amplitude into a large part.
+        own = magnitude(ritz.energies[:, None] - shifts) <= 1e-4 * width
+        return R - times(states, own * xp.asarray(gram(states, R)))
 
     expand = functools.partial(times, states)
     test = coupling.by_vectors(problem, expand, resolvent) if problem.space else coupling.all_remote
