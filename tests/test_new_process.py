@@ -29,6 +29,7 @@ pickle.dump([*map(np.asarray, results), H @ vector, heff.transform(H)], sys.stdo
 """
 
 
+@pytest.mark.slow
 def test_programs_and_objects_in_a_new_process():
     H, vector = qj.models.heisenberg(qj.models.ring(4)), np.arange(6.0)
     product, heff = jax.jit(lambda x: H @ x), qj.effective_hamiltonian(H, np.ones((6, 1)))

@@ -90,8 +90,9 @@ def fields(result: Any, omit: Iterable[str] = ()) -> dict[str, Any]:
 
 
 def unasked(solver: str | None) -> list[str]:
-    """The JSON keys that only --solver adds, so that a script which lacks it gets a fixed set."""
-    return [] if solver else ["solver", "products"]
+    """Fields that the JSON leaves out: the sectors, as no command has symmetries; and those that
+    only --solver adds, so that a script which lacks it gets a fixed set."""
+    return ["sectors", "symmetries", *([] if solver else ["solver", "products"])]
 
 
 def print_json(values: Mapping[str, Any]) -> None:

@@ -85,6 +85,7 @@ def test_the_workspace_fits(chains, card, name):
     assert compiled.memory_analysis().temp_size_in_bytes < 8e9
 
 
+@pytest.mark.slow
 def test_known_energies_on_a_small_card(chains, card, monkeypatch):
     card(2e6)
     monkeypatch.delattr(lanes, "_call")

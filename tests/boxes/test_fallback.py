@@ -65,6 +65,7 @@ def test_auto_means_the_continued_fraction(no_stable_method):
     assert (qj.qbox(chain, POLES + 0.01, fallback=False) == named).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", RECURSIONS)
 def test_z_box_and_scan_against_mpmath(method, no_stable_method):
     """Below, between and above the first poles of the paper's model."""

@@ -87,6 +87,7 @@ def test_the_boxes_equal_dense_algebra(d, height, dtype):
         assert_allclose(f, 1 / (g**2 + 0.01), rtol=1e-14)
 
 
+@pytest.mark.slow
 def test_the_papers_model_at_every_distance_from_poles_and_levels():
     truth = paper()
     assert_exact(all_boxes(poles_in(qj.models.suzuki(), 2), truth.energies), truth[1:])

@@ -101,6 +101,7 @@ def test_a_chain_too_long_to_diagonalise_is_swept(monkeypatch):
     assert_allclose(qj.qbox(chain, E), by_definition(chain, E)[0], rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["poles", "continued_fraction"])
 def test_a_padded_scan_lowers_for_cuda_as_one_program(method, card, monkeypatch):
     chain, texts = qj.tridiagonalize(H, [0, 1]), []

@@ -82,6 +82,7 @@ def allowance(chain, E, method, via="autodiff", order=2):
     return 1e-10 * np.maximum(1, growth / jax_form.GROWTH_LIMITS[method][order]) ** (order + 2)
 
 
+@pytest.mark.slow
 @every_route
 @pytest.mark.parametrize("d", [1, 2, 3, 8])
 def test_real_energies_across_the_spectrum(d, method, via):

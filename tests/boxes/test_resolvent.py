@@ -96,6 +96,7 @@ def test_a_large_h_under_jit_chooses_its_depth_or_gives_nan():
     assert_allclose(slope, 3 / 5**1.5, rtol=1e-9)  # of -((2 + shift - E)^2 - 4)^(-1/2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_derivatives_with_respect_to_h_the_vectors_and_e(wrap):
     change, V = random_hermitian(40, 2, complex_=True), awkward_vectors(40)[:, [0, 1, 3]] + 0j

@@ -43,6 +43,7 @@ def reverse_slope_of_a_cut_chain(x, matrix, change):
     return qj.qbox(qj.tridiagonalize(matrix + x * change, [0, 1], 9).truncate(3), 0.3).real
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [np.asarray, with_rank_loss])
 def test_a_truncated_chain_has_the_slope_of_its_own_q(shape):
     matrix, change = shape(H), shape(CHANGE)
@@ -130,6 +131,7 @@ def test_so_has_the_effective_hamiltonian_of_a_chain():
     assert_allclose(forward(found), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_degenerate_branches_at_a_pole_and_at_a_level():
     """Each is a branch of one copy. If the change mixes the copies, their sum has a slope."""
     copy = random_hermitian(6)

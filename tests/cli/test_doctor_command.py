@@ -24,6 +24,7 @@ def test_this_machine_passes(run_json):
         assert check["cpu_difference"] is None
 
 
+@pytest.mark.slow
 def test_the_checks_pass_by_the_paths_of_an_accelerator(card):
     card(16e9)
     for check in checks.checks():

@@ -40,6 +40,7 @@ def test_lowest_six_equal_dense(run_json, data, name):
     assert_allclose(result["energies"], exact[:6], rtol=0, atol=1e-9 * abs(exact).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_scan_is_finite(run, data, name):
     run("scan --model-space 0,1 -o scan.npz --plot scan.png", data / "matrices" / name)

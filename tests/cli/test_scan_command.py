@@ -2,6 +2,7 @@ import shutil
 
 import matplotlib.image
 import numpy as np
+import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -60,6 +61,7 @@ def test_says_when_the_chain_is_cut(run, H):
     assert "not exhausted" in run("scan H.npy --model-space 0,1 --points 5 --depth 2").stdout
 
 
+@pytest.mark.slow
 def test_large_matrix_gets_the_default_depth(run_json):
     hopping = scipy.sparse.eye_array(8193, k=1)
     scipy.sparse.save_npz("line.npz", (hopping + hopping.T).tocsr())

@@ -93,7 +93,9 @@ def test_an_error_names_its_cluster_cancels_the_rest_and_keeps_what_is_done(tmp_
     assert sorted(started) == [1, 2, 3, 4, 5]
 
 
-def test_ctrl_c_keeps_what_is_done_and_stops_what_runs(tmp_path):
+def test_ctrl_c_keeps_what_is_done_and_stops_what_runs(tmp_path, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     started, running, stopped = [], threading.Event(), threading.Event()
 
     def job(n):
@@ -126,6 +128,7 @@ def test_a_pool_of_processes_that_loses_a_worker(tmp_path):
         check(run_jobs(dying_once, chains(5, str(tmp_path)), RUN, executor=pool), 5)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(tmp_path):
     distributed = pytest.importorskip("distributed")
     local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}

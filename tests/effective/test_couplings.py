@@ -56,6 +56,7 @@ def test_every_form_of_operator_gives_the_same_fit():
     assert_allclose(heff.transform(EXCHANGES["J1"]), heff.transform(whole))
 
 
+@pytest.mark.slow
 def test_derivatives_and_batches():
     def fitted(U):
         H = qj.models.hubbard(qj.models.chain(2), U=U)

@@ -76,6 +76,7 @@ def gradient(name, compiled):
     return jax.jit(function) if compiled else function
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize("case", MATRICES)
 @pytest.mark.parametrize("name", QUANTITIES)
@@ -99,6 +100,7 @@ def test_jvp_and_vmap(name):
         np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sum of levels", "hermitian"])
 def test_second_derivatives(name):
     ours, exact = QUANTITIES[name]

@@ -39,6 +39,7 @@ def twins(x):
     return scipy.linalg.block_diag(pairs, 5 * np.eye(20)) + x * np.diag(np.arange(24) == 0)
 
 
+@pytest.mark.slow
 def test_a_degenerate_level_has_the_weights_and_slopes_of_its_states():
     weight = (1 + 1 / 1.09**0.5) / 2
     mixed = qj.effective_hamiltonian(twins(0.0), np.eye(24, 2) @ [[1, 1], [1, -1]])
@@ -52,6 +53,7 @@ def test_a_degenerate_level_has_the_weights_and_slopes_of_its_states():
     assert_allclose(slopes, [0, weight], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_batches():
     def dressed(x):
         heff = qj.effective_hamiltonian(twins(x), [0, 1])

@@ -161,6 +161,7 @@ def test_a_shared_level_is_split_with_least_action():
     assert_allclose(found, U * levels[places[2]] @ U.conj().T, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_derivatives_at_degeneracies_under_jit_and_vmap():
     probe = random_hermitian(5, 4, True)
 

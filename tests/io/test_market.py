@@ -172,6 +172,7 @@ LINES = st.one_of(
 ).filter(lambda line: len(line) < 64 and not LEFT_TO_SCIPY.search(line))
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, database=None, max_examples=200)
 @given(st.integers(0, 63), st.lists(LINES, min_size=1, max_size=3))
 def test_bit_masks_agree_with_a_regular_expression(offset, lines):

@@ -108,7 +108,7 @@ def test_traced_coefficients_and_matrices():
 
 
 def test_what_cannot_be_checked_under_jit_is_nan():
-    space = qj.Space([HALF] * 2, sz=0)
+    space = qj.Space([HALF] * 3, sz=0.5)  # on two sites, Sx Sx alone keeps S_z = 0
 
     @jax.jit
     def level(p):

@@ -164,6 +164,7 @@ def test_threads_that_read_one_sum_count_each_term_once():
     assert shown == {"Sz(0) + Sz(1) + Sz(2)"}
 
 
+@pytest.mark.slow
 def test_a_displaced_oscillator_of_very_many_levels():
     """Lanczos alone would need thousands of steps, since the spectrum is so wide."""
     H = qj.Space([Boson(51_000)]).operator(a(0) + adag(0) + n(0))

@@ -74,6 +74,7 @@ def dense_circuit(H):
     return exact_effective(matrix, H.model_space, sets[best]), projections[best]
 
 
+@pytest.mark.slow
 def test_zz_through_a_resonance():
     couplers, signs = np.linspace(4.6, 5.8, 25), np.array([1, -1, -1, 1])
     swept = jax.jit(jax.vmap(lambda w: effective(circuit(w)).matrix))(couplers)
@@ -92,6 +93,7 @@ def test_zz_through_a_resonance():
     assert 0 < intruders < len(couplers)
 
 
+@pytest.mark.slow
 def test_optax_recovers_parameters_from_levels():
     def pair(p, flux):
         return transmons([p[0], p[1] + flux], p[2], {(0, 1): p[3]})

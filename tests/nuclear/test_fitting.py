@@ -48,6 +48,7 @@ def test_recovers_a_perturbed_interaction():
     assert "Fit of 31 levels" in repr(result)
 
 
+@pytest.mark.slow
 def test_weights_free_labels_and_files(tmp_path):
     """Two neutrons in one shell have E_J = 2 e + V_J, so the best e is a weighted mean."""
     start = pairing("n0d5/2", core=(8, 8))

@@ -108,6 +108,7 @@ def test_limits_truncate_and_name_a_model_space(nucleons, limits, keep):
     assert_allclose(np.linalg.eigvalsh(inside), np.linalg.eigvalsh(matrix), atol=1e-11)
 
 
+@pytest.mark.slow
 def test_derivatives_with_respect_to_the_interaction():
     interaction = MIXED.replace(scaling=(2, -0.3))
     rng = np.random.default_rng(1)

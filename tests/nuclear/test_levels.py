@@ -65,6 +65,7 @@ def test_one_major_shell_has_no_spurious_states():
     assert_allclose(lifted.energies, plain.energies)
 
 
+@pytest.mark.slow
 def test_the_slope_of_a_level_in_a_multiplet():
     """For two nucleons in one orbit, each level is the element of its own J."""
     force = surface_delta("n0f7/2", isovector=0.0)

@@ -134,6 +134,7 @@ def slope(function, step=1e-5):
     return (function(step) - function(-step)) / (2 * step)
 
 
+@pytest.mark.slow
 def test_derivatives_go_through_s_and_p():
     (H, S), (dH, dS) = pair(), pair(seed=1)
 
@@ -154,6 +155,7 @@ def test_derivatives_go_through_s_and_p():
     assert_allclose(jax.jit(jax.grad(results))(0.0), slope(exact), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_traced_sparse_overlap_in_a_batch(never_dense):
     H, S = banded(20, 0.2)
     links = scipy.sparse.csr_array(S - scipy.sparse.diags_array(S.diagonal()))

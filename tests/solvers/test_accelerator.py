@@ -56,6 +56,7 @@ def calls(card, monkeypatch):
     return made
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["davidson", "lanczos"])
 def test_the_host_waits_once_a_restart(calls, monkeypatch, solver):
     eager, multiply = [], layout.Layout._multiply

@@ -39,6 +39,7 @@ def exact_slope():
     return (coupling(1e-5) - coupling(-1e-5)) / 2e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["davidson", "lanczos", "shift_invert"])
 def test_slope_of_a_coupling(solver):
     def coupling(t):

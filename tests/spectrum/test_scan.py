@@ -30,6 +30,7 @@ def test_every_distance_from_poles_and_levels(chain, method):
     assert_branches(result.F, result.dF, paper())
 
 
+@pytest.mark.slow
 def test_pivoted_recursion_at_every_distance(chain):
     branches = jax.jit(jax.vmap(branches_at, (None, 0)))
     assert_branches(*branches(chain, paper().energies), paper())
