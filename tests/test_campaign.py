@@ -24,6 +24,12 @@ def test_no_wrong_value_goes_unflagged(campaign):
     assert len(verdicts["flagged"]) < len(verdicts["right"]) / 50
 
 
+@pytest.mark.parametrize("seed", [21, 20086])
+def test_a_level_has_its_own_curvature_beside_a_very_close_one(campaign, seed):
+    verdict, figures = campaign.judge(campaign.case_of(seed))
+    assert verdict == "right", figures
+
+
 @pytest.mark.parametrize("solver", ["auto", "shift_invert", "lanczos"])
 def test_a_remote_level_within_a_few_steps_of_the_model_space(campaign, solver):
     verdict, figures = campaign.judge(campaign.case_of(20089)._replace(jit=False, solver=solver))

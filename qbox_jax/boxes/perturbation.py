@@ -56,7 +56,8 @@ class Perturbation(NamedTuple):
         swollen = lax.cummax(jnp.asarray(terms)) > 4 * largest(terms, self.early)
         noisy, last = (converged & erratic & swollen)[:, None], self.last[:, None]
         parts = X, jnp.where(last, 0, X), jnp.where(noisy, 0, X)
-        whole, without_last, without_noisy = jnp.split(self.matrix @ jnp.hstack(parts), 3, axis=1)
+        matrix = self.matrix.astype(jnp.result_type(self.matrix, X))  # or JAX 0.7 warns under grad
+        whole, without_last, without_noisy = jnp.split(matrix @ jnp.hstack(parts), 3, axis=1)
         return jnp.where(last, without_noisy, jnp.where(noisy, without_last, whole))
 
 

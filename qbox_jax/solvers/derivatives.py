@@ -189,11 +189,12 @@ def _opening(values: Array, pairs: Eigenstates) -> Array:
     """How far second derivatives see each level moved, to open the clusters of very close ones.
 
     They divide a difference of slopes by the gap, so that difference must rise above rounding.
-    A cluster opens by as much up as down, which a symmetric function hardly feels.
+    A cluster opens by as much up as down, which a symmetric function hardly feels. A single
+    level feels it wholly, so only gaps open of which rounding leaves under four digits.
     """
     eps = epsilon(values.dtype)
     sizes = pairs.rounding / degeneracy(jnp.ones_like(values))  # of H, as each level sees it
-    labels = multiplets(values, jnp.maximum(pairs.rounding, eps ** (2 / 3) * sizes))
+    labels = multiplets(values, jnp.maximum(pairs.rounding, eps**0.75 * sizes))
     same = labels[:, None] == labels
 
     def mean(x: Array) -> Array:
